@@ -1,0 +1,12 @@
+//! One module for each command.
+
+pub mod call;
+pub mod demo;
+pub mod devices;
+pub mod listen;
+pub mod play;
+pub mod record;
+pub mod relay;
+pub mod send;
+pub mod simulate;
+pub mod token;

@@ -1,0 +1,96 @@
+use std::{path::PathBuf, time::Duration};
+
+use pcmflow::{Direction, Encoding, Feed, FileWriter, Recorder};
+
+use crate::shared::{
+    destination::report_devices,
+    failure::{Failure, Outcome},
+    flags::{AudioFlags, DeviceFlags, FILE_PERIOD, RunFlags},
+    input::Allowance,
+    interrupt::Interrupt,
+    meter::{Meter, Reading},
+    output,
+    stats::Stats,
+};
+
+/// Rides out a slow disk.
+const CAPACITY: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A WAV file, a *.raw file, or - for standard output
+    #[arg(value_name = "OUT")]
+    path: PathBuf,
+    /// Record only these channels of the device, counted from 1, such as 2 or 3,4
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..=32))]
+    select_channels: Vec<u8>,
+    #[command(flatten)]
+    audio: AudioFlags,
+    #[command(flatten)]
+    device: DeviceFlags,
+    #[command(flatten)]
+    run: RunFlags,
+}
+
+pub async fn run(args: Args) -> Outcome {
+    let (mut interrupt, mut stats) = (Interrupt::catch()?, Stats::new(args.run.stats.as_deref(), &[])?);
+    output::check(&args.path, &[])?;
+    let engine = args.device.engine(FILE_PERIOD)?;
+    let (device, selected) = (engine.device_format(Direction::Input)?, &args.select_channels);
+    if let Some(channel) = selected.iter().find(|&&channel| usize::from(channel) > device.channels()) {
+        return Err(Failure::failed(format_args!(
+            "channel {channel} was selected, but the device is {device}"
+        )));
+    }
+    let format = args.audio.over(pcmflow::Format::new(
+        device.rate(),
+        if selected.is_empty() { device.channels() } else { selected.len() },
+    )?)?;
+    let mut builder = engine.recorder(format).capacity(CAPACITY);
+    if !selected.is_empty() {
+        builder = builder.select_channels(selected.iter().map(|&channel| usize::from(channel) - 1));
+    }
+    report_devices(&engine);
+    let mut recorder = builder.start()?;
+    let mut file = output::create(&args.path, format, args.audio.format.unwrap_or(Encoding::S16))?;
+    let (microphone, written) = (recorder.control(), file.control());
+    let _meter = Meter::show("recording", args.run.duration, {
+        let (microphone, written) = (microphone.clone(), written.clone());
+        move || Reading {
+            time: format.duration(written.position().accepted),
+            levels: microphone.levels(),
+            note: String::new(),
+        }
+    });
+
+    let outcome = {
+        let mut recording = std::pin::pin!(async {
+            copy(&mut recorder, &mut file, Allowance::new(args.run.duration)).await?;
+            file.finish().await
+        });
+        let result = interrupt.or(&mut recording).await;
+        stats.devices(&engine);
+        // After a signal, this lets the recording run on to the last frame that was captured.
+        microphone.stop();
+        match result {
+            Some(result) => result.map_err(Failure::from),
+            None => interrupt.finish(recording).await,
+        }
+    };
+    stats.recorder(&microphone);
+    stats.feed("written", &written);
+    stats.write(outcome)
+}
+
+async fn copy(
+    recorder: &mut Recorder<f32>,
+    file: &mut FileWriter,
+    mut allowance: Allowance,
+) -> pcmflow::Result<()> {
+    while !allowance.is_spent()
+        && let Some(chunk) = recorder.next().await
+    {
+        file.feed(allowance.take(chunk)).await?;
+    }
+    recorder.control().error().map_or(Ok(()), Err)
+}

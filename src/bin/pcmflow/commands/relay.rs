@@ -1,0 +1,180 @@
+use std::{path::PathBuf, time::Duration};
+
+use pcmflow::{ErrorKind, Relay, RelayBuilder, RelayLimits};
+use serde_json::json;
+use tracing_subscriber::{
+    filter::LevelFilter, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt,
+};
+
+use super::token::SecretFlags;
+use crate::shared::{
+    failure::{Failure, Outcome},
+    flags,
+    interrupt::Interrupt,
+    stats::Stats,
+    text,
+};
+
+/// RFC 7518 asks for a key as long as the hash.
+const SHORTEST_GOOD_SECRET: usize = 32;
+/// For handshakes in progress, and the process's own files.
+const SPARE_DESCRIPTORS: u64 = 4_200;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to serve. Off loopback it needs a secret, or --open
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7300")]
+    listen: String,
+    /// Share rooms with every relay on this NATS server
+    #[arg(long, value_name = "URL", env = "PCMFLOW_NATS", hide_env_values = true)]
+    nats: Option<String>,
+    /// Threads that serve clients [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1_024))]
+    threads: Option<u16>,
+    /// What to log to standard error
+    #[arg(long, value_name = "off|warn|info|debug", default_value = "info")]
+    log: LevelFilter,
+    /// Write the final counters as JSON
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    #[command(flatten)]
+    access: AccessFlags,
+    #[command(flatten)]
+    limits: LimitFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Access")]
+struct AccessFlags {
+    #[command(flatten)]
+    secret: SecretFlags,
+    /// Let anyone who can reach the relay in, with no secret
+    #[arg(long)]
+    open: bool,
+    /// Let pages from this origin connect, such as https://app.example, or from any with *
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
+    /// Let a loopback relay with no secret answer to this name
+    #[arg(long, value_name = "HOST")]
+    allow_host: Vec<String>,
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitFlags {
+    /// Clients at once
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().connections)]
+    max_connections: usize,
+    /// Rooms at once
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().rooms)]
+    max_rooms: usize,
+    /// Streams sent to one room
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().senders_per_room)]
+    max_senders_per_room: usize,
+    /// Different mixes for one room's plain listeners
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().mixes_per_room)]
+    max_mixes_per_room: usize,
+    /// The size of one message
+    #[arg(long, value_name = "BYTES", value_parser = flags::bytes, default_value_t = RelayLimits::default().message_size)]
+    max_message_size: usize,
+    /// Bytes a second from one client, lossless audio aside
+    #[arg(long, value_name = "BYTES", value_parser = flags::bytes, default_value_t = RelayLimits::default().send_rate)]
+    max_send_rate: usize,
+    /// The time that a client has to send its request [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = flags::duration)]
+    handshake_timeout: Option<Duration>,
+    /// How long a listener may hold up a lossless stream, or a client be silent [default: 60s]
+    #[arg(long, value_name = "TIME", value_parser = flags::duration)]
+    stall_timeout: Option<Duration>,
+}
+
+impl Args {
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+}
+
+impl LimitFlags {
+    fn limits(&self) -> RelayLimits {
+        let mut limits = RelayLimits::default();
+        (limits.connections, limits.rooms) = (self.max_connections, self.max_rooms);
+        (limits.senders_per_room, limits.mixes_per_room) =
+            (self.max_senders_per_room, self.max_mixes_per_room);
+        (limits.message_size, limits.send_rate) = (self.max_message_size, self.max_send_rate);
+        limits.handshake_timeout = self.handshake_timeout.unwrap_or(limits.handshake_timeout);
+        limits.stall_timeout = self.stall_timeout.unwrap_or(limits.stall_timeout);
+        limits
+    }
+}
+
+impl AccessFlags {
+    fn apply(&self, mut builder: RelayBuilder) -> Outcome<RelayBuilder> {
+        if let Some(secret) = self.secret.read()? {
+            if secret.len() < SHORTEST_GOOD_SECRET {
+                tracing::warn!(
+                    "the secret is under {SHORTEST_GOOD_SECRET} bytes, so it may be guessed from a token"
+                );
+            }
+            builder = builder.secret(secret);
+        }
+        if let Some((certificates, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
+            builder = builder.tls(text::read(certificates)?, text::read(key)?);
+        }
+        let builder = self
+            .allow_origin
+            .iter()
+            .fold(if self.open { builder.open() } else { builder }, RelayBuilder::allow_origin);
+        Ok(self.allow_host.iter().fold(builder, RelayBuilder::allow_host))
+    }
+}
+
+pub async fn run(args: Args) -> Outcome {
+    // Only this crate's records, since a dependency's might quote a URL with its token.
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(format).with(Targets::new().with_target("pcmflow", args.log)).init();
+    let (mut interrupt, mut stats) = (Interrupt::catch()?, Stats::new(args.stats.as_deref(), &[])?);
+    let builder = args.access.apply(Relay::builder().limits(args.limits.limits()))?;
+    let relay = args.nats.iter().fold(builder, RelayBuilder::nats).start().await?;
+    let descriptors = rlimit::increase_nofile_limit(args.limits.max_connections as u64 + SPARE_DESCRIPTORS);
+    let address = relay.listen(&args.listen).await.map_err(|error| match error.kind() {
+        ErrorKind::InvalidSetting => {
+            Failure::failed(format_args!("{error}: set PCMFLOW_SECRET, or give --secret-file or --open"))
+        }
+        _ => error.into(),
+    })?;
+    let secure = if args.access.tls_cert.is_some() { "s" } else { "" };
+    tracing::info!(
+        "rooms are at ws{secure}://{address}/rooms/NAME, and the page at http{secure}://{address}/"
+    );
+    if let Some(descriptors) =
+        descriptors.ok().filter(|&allowed| allowed < args.limits.max_connections as u64)
+    {
+        tracing::warn!("the system allows only {descriptors} open files, which bounds the connections");
+    }
+
+    interrupt.or(std::future::pending::<()>()).await;
+    tracing::info!("shutting down");
+    relay.close().await;
+    let counts = relay.stats();
+    let section = json!({
+        "messages_received": counts.messages_received,
+        "messages_sent": counts.messages_sent,
+        "bytes_received": counts.bytes_received,
+        "bytes_sent": counts.bytes_sent,
+        "dropped_frames": counts.dropped_frames,
+        "corrupt_packets": counts.corrupt_packets,
+        "broken_streams": counts.broken_streams,
+        "refusals": counts.refusals,
+    });
+    stats.set("relay", section);
+    stats.write(Ok(()))
+}

@@ -1,0 +1,85 @@
+//! The level meter and progress bar. They appear only on a terminal.
+
+use std::{
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use pcmflow::Levels;
+
+const REFRESH: Duration = Duration::from_millis(66);
+const CELLS: usize = 20;
+const QUIETEST_DB: f32 = -60.0;
+
+static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
+
+/// Runs `write` with the meter out of its way.
+pub fn make_way(write: impl FnOnce()) {
+    match SHOWN.lock().unwrap_or_else(PoisonError::into_inner).clone() {
+        Some(bar) => bar.suspend(write),
+        None => write(),
+    }
+}
+
+/// What the meter shows at one moment.
+pub struct Reading {
+    pub time: Duration,
+    pub levels: Levels,
+    pub note: String,
+}
+
+/// Shown until it is dropped.
+pub struct Meter(ProgressBar);
+
+impl Meter {
+    pub fn show(
+        verb: &'static str,
+        length: Option<Duration>,
+        mut read: impl FnMut() -> Reading + Send + 'static,
+    ) -> Self {
+        let template = if length.is_some() { "{prefix} {bar:24} {wide_msg}" } else { "{prefix} {wide_msg}" };
+        let style =
+            ProgressStyle::with_template(template).expect("the template is constant").progress_chars("━╸─");
+        let bar = ProgressBar::new(length.map_or(0, |length| length.as_millis() as u64))
+            .with_style(style)
+            .with_prefix(verb);
+        if !bar.is_hidden() {
+            *SHOWN.lock().unwrap_or_else(PoisonError::into_inner) = Some(bar.clone());
+            let (bar, total) =
+                (bar.clone(), length.map_or(String::new(), |length| format!(" / {}", clock(length))));
+            tokio::spawn(async move {
+                while !bar.is_finished() {
+                    let Reading { time, levels, note } = read();
+                    bar.set_position(time.as_millis() as u64);
+                    bar.set_message(format!("{}{total}  {}  {note}", clock(time), level(levels)));
+                    tokio::time::sleep(REFRESH).await;
+                }
+            });
+        }
+        Self(bar)
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}
+
+fn clock(time: Duration) -> String {
+    format!("{}:{:02}", time.as_secs() / 60, time.as_secs() % 60)
+}
+
+fn level(levels: Levels) -> String {
+    let decibels = |level: f32| (20.0 * level.log10()).max(QUIETEST_DB);
+    let cells = |level| (((1.0 - decibels(level) / QUIETEST_DB) * CELLS as f32) as usize).min(CELLS);
+    let (rms, peak) = (cells(levels.rms), cells(levels.peak.max(levels.rms)));
+    format!(
+        "{}{}{} {:3.0} dB",
+        "█".repeat(rms),
+        "▒".repeat(peak - rms),
+        "·".repeat(CELLS - peak),
+        decibels(levels.peak)
+    )
+}

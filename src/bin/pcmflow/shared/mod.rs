@@ -1,0 +1,11 @@
+//! What several commands have in common.
+
+pub mod destination;
+pub mod failure;
+pub mod flags;
+pub mod input;
+pub mod interrupt;
+pub mod meter;
+pub mod output;
+pub mod stats;
+pub mod text;

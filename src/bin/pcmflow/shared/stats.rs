@@ -1,0 +1,122 @@
+//! The final counters, for `--stats`.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use pcmflow::{Control, Direction, Engine, ListenStats, RecorderControl, Room};
+use serde_json::{Map, Value, json};
+
+use super::{
+    failure::{Failure, Outcome, tell},
+    output,
+};
+
+const VERSION: u32 = 1;
+
+pub fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1e3
+}
+
+/// Each method adds a section, and warns of any audio that was lost, whether or not a file was asked for.
+pub struct Stats {
+    path: Option<PathBuf>,
+    fields: Map<String, Value>,
+}
+
+impl Stats {
+    pub fn new(path: Option<&Path>, inputs: &[PathBuf]) -> Outcome<Self> {
+        path.map_or(Ok(()), |path| output::check_writable(path, inputs))?;
+        Ok(Self { path: path.map(Into::into), fields: Map::from_iter([("version".into(), VERSION.into())]) })
+    }
+
+    pub fn set(&mut self, name: &str, value: impl Into<Value>) {
+        self.fields.insert(name.into(), value.into());
+    }
+
+    /// Adds up over several calls.
+    pub fn feed(&mut self, name: &str, control: &Control) {
+        let (position, stats) = (control.position(), control.stats());
+        let section = self.fields.entry(name).or_insert(json!({}));
+        for (field, count) in [
+            ("accepted", position.accepted),
+            ("heard", position.heard),
+            ("cleared", position.cleared),
+            ("dropped", stats.dropped),
+            ("underruns", stats.underruns),
+            ("lost_listeners", stats.lost_listeners),
+        ] {
+            section[field] = (section[field].as_u64().unwrap_or(0) + count).into();
+        }
+        warn(stats.dropped, "frames were dropped on the way out");
+        if control.error().is_none_or(|error| error.kind() == pcmflow::ErrorKind::Closed) {
+            warn(stats.lost_listeners, "of the listeners went before hearing everything");
+        }
+    }
+
+    pub fn recorder(&mut self, control: &RecorderControl) {
+        let stats = control.stats();
+        self.set("recorded", json!({ "dropped": stats.dropped, "overflows": stats.overflows }));
+        warn(stats.dropped, "recorded frames were dropped");
+    }
+
+    pub fn received(&mut self, stats: ListenStats) {
+        let section = json!({
+            "frames": stats.frames,
+            "lost": stats.lost,
+            "dropped": stats.dropped,
+            "concealed": stats.concealed,
+            "recovered": stats.recovered,
+            "stretched": stats.stretched,
+            "packets": stats.packets,
+            "late_packets": stats.late_packets,
+            "duplicate_packets": stats.duplicate_packets,
+            "corrupt_packets": stats.corrupt_packets,
+            "underruns": stats.underruns,
+            "broken_streams": stats.broken_streams,
+            "packet_delay_ms": milliseconds(stats.packet_delay),
+            "buffer_delay_ms": milliseconds(stats.buffer_delay),
+            "target_delay_ms": milliseconds(stats.target_delay),
+            "output_delay_ms": milliseconds(stats.output_delay),
+            "jitter_ms": milliseconds(stats.jitter),
+            "drift_ppm": (stats.drift_ppm * 10.0).round() / 10.0,
+        });
+        self.set("received", section);
+    }
+
+    pub fn room(&mut self, room: &Room) {
+        let stats = room.stats();
+        self.set("connection", json!({ "round_trip_ms": stats.round_trip.map(milliseconds), "reconnections": stats.reconnections }));
+    }
+
+    pub fn devices(&mut self, engine: &Engine) {
+        for direction in [Direction::Input, Direction::Output] {
+            if let Some(status) = engine.device_status(direction) {
+                let section = json!({
+                    "name": status.name,
+                    "rate": status.format.rate(),
+                    "channels": status.format.channels(),
+                    "period_ms": milliseconds(status.period),
+                    "latency_ms": milliseconds(status.latency),
+                    "xruns": status.xruns,
+                    "realtime": status.realtime,
+                });
+                self.set(&format!("{direction}_device"), section);
+            }
+        }
+    }
+
+    /// Writes the file, if one was asked for, however the command ended.
+    pub fn write(self, outcome: Outcome) -> Outcome {
+        let Some(path) = self.path else { return outcome };
+        let written = std::fs::write(&path, format!("{:#}\n", Value::Object(self.fields)));
+        outcome.and(written.map_err(|cause| Failure::of_file(&path, cause)))
+    }
+}
+
+pub fn warn(count: u64, what: &str) {
+    if count > 0 {
+        tell(format_args!("warning: {count} {what}"));
+    }
+}

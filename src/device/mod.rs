@@ -1,0 +1,95 @@
+//! Where callbacks come from: a sound card or a timer, behind the [`Backend`] trait.
+
+#[cfg(feature = "device")]
+mod card;
+mod health;
+mod line;
+mod port;
+mod sample;
+mod timer;
+mod watchdog;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+#[cfg(feature = "device")]
+pub(crate) use card::SoundCards;
+#[cfg(feature = "device")]
+pub use card::{DeviceInfo, devices};
+pub use health::DeviceStatus;
+pub(crate) use health::Health;
+pub(crate) use line::Line;
+pub(crate) use port::{Port, Slot};
+pub use sample::DeviceSample;
+pub(crate) use timer::Timer;
+
+use crate::{
+    error::{Error, Result},
+    pcm::Format,
+};
+
+/// Which way a device moves audio.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    /// From a microphone.
+    Input,
+    /// To a speaker.
+    Output,
+}
+
+impl std::fmt::Display for Direction {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Input { "input" } else { "output" })
+    }
+}
+
+/// Something that happened to one of an engine's devices.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DeviceEvent {
+    /// The device failed or fell silent. Handles stay open while the engine tries to reopen it.
+    #[non_exhaustive]
+    Lost {
+        /// Which device.
+        direction: Direction,
+        /// What happened.
+        cause: Error,
+    },
+    /// Audio flows again, after a loss or because the system's default changed.
+    #[non_exhaustive]
+    Reopened {
+        /// Which device.
+        direction: Direction,
+        /// Its format now.
+        format: Format,
+    },
+}
+
+/// The engine's half of a device's callback. It implements the method for its direction.
+pub(crate) trait Callback: Send {
+    /// Adapts to a newly opened device. This is not called from a callback.
+    fn prepare(&mut self, format: Format);
+
+    /// Fills `output`, whose first frame will be heard after `latency`.
+    fn render(&mut self, _output: &mut [f32], _latency: Duration) {}
+
+    /// Takes `input`, whose first frame was captured at `time`.
+    fn capture(&mut self, _input: &[f32], _time: Instant) {}
+}
+
+/// A running stream of callbacks, which ends when this is dropped. Dropping may block.
+pub(crate) type Stream = Box<dyn Send>;
+
+/// A device that has been found, and not yet started.
+pub(crate) struct Found {
+    pub name: String,
+    pub format: Format,
+    pub start: Box<dyn FnOnce(Slot, Arc<Health>) -> Result<Stream>>,
+}
+
+pub(crate) trait Backend: Send + Sync {
+    /// May block, as may starting what it finds.
+    fn find(&self, direction: Direction) -> Result<Found>;
+}

@@ -1,0 +1,209 @@
+use std::{
+    fmt,
+    future::poll_fn,
+    marker::PhantomData,
+    pin::Pin,
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_core::Stream;
+
+use super::{
+    chunker::Chunker,
+    tap::{Shared, Tap},
+};
+use crate::{
+    engine::{Engine, hub::Hub},
+    error::{Error, Result},
+    feed::Chunk,
+    pcm::{Format, Levels, Sample},
+    ring::Waiter,
+};
+
+const LONGEST_SETTING: Duration = Duration::from_secs(60);
+
+/// Settings for a [`Recorder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct RecorderBuilder {
+    engine: Engine,
+    format: Format,
+    chunk: Duration,
+    capacity: Duration,
+    channels: Option<Vec<usize>>,
+}
+
+impl RecorderBuilder {
+    pub(crate) fn new(engine: Engine, format: Format) -> Self {
+        Self {
+            engine,
+            format,
+            chunk: Duration::from_millis(20),
+            capacity: Duration::from_secs(2),
+            channels: None,
+        }
+    }
+
+    /// The length of every chunk but the last, up to 60 s. The default is 20 ms.
+    pub fn chunk(self, chunk: Duration) -> Self {
+        Self { chunk, ..self }
+    }
+
+    /// The same as [`chunk`](Self::chunk), in frames.
+    pub fn chunk_frames(self, frames: usize) -> Self {
+        Self { chunk: self.format.duration(frames as u64), ..self }
+    }
+
+    /// How long the reader may be away before audio is dropped, up to 60 s. The default is 2 s.
+    pub fn capacity(self, capacity: Duration) -> Self {
+        Self { capacity, ..self }
+    }
+
+    /// Records these channels of the device alone, counted from 0, in this order.
+    pub fn select_channels(self, channels: impl IntoIterator<Item = usize>) -> Self {
+        Self { channels: Some(channels.into_iter().collect()), ..self }
+    }
+
+    /// Starts recording chunks of `i16` or `f32`, and opens the microphone if need be.
+    pub fn start<S: Sample>(self) -> Result<Recorder<S>> {
+        let Self { engine, format, chunk, capacity, channels } = self;
+        let chunk_frames = format.setting("chunk", chunk, LONGEST_SETTING)?;
+        format.setting("capacity", capacity, LONGEST_SETTING)?;
+        let (shared, hub) = (Arc::<Shared>::default(), &engine.hub);
+        let reader = hub.attach(&hub.halves.input, |taps| {
+            let device = taps.device.expect("the device is open");
+            let (tap, reader) = Tap::new(shared.clone(), format, channels, capacity, device)?;
+            let id = taps.roster.enrol("recorders", Box::new(shared.clone()))?;
+            taps.roster.send((id, Box::new(tap)));
+            Ok(reader)
+        });
+        let reader = reader.inspect_err(|_| hub.release_input())?;
+        Ok(Recorder {
+            chunker: Chunker::new(shared.clone(), reader, format, chunk_frames),
+            control: RecorderControl { shared, hub: Arc::downgrade(hub) },
+            waiter: Waiter::default(),
+            format,
+            _engine: engine,
+            samples: PhantomData,
+        })
+    }
+}
+
+/// Chunks of an exact length from an engine's microphone. It is a `futures::Stream`.
+///
+/// If the reader stays away for longer than the capacity, whole frames are dropped and counted, and
+/// the next chunk's [`position`](Chunk::position) shows the gap. Dropping the recorder stops it.
+pub struct Recorder<S> {
+    chunker: Chunker,
+    control: RecorderControl,
+    waiter: Waiter,
+    format: Format,
+    _engine: Engine,
+    samples: PhantomData<S>,
+}
+
+impl<S: Sample> Recorder<S> {
+    /// Waits for the next chunk. Once the recorder is closed, this gives what was captured before,
+    /// with a last chunk that may be short, and then `None`.
+    pub async fn next(&mut self) -> Option<Chunk<S>> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// The next chunk, if it is ready.
+    pub fn try_next(&mut self) -> Option<Chunk<S>> {
+        if let Poll::Ready(chunk) = self.chunker.poll() { chunk } else { None }
+    }
+
+    /// The format of the chunks.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// A handle for pausing, stopping and watching this recorder from anywhere.
+    pub fn control(&self) -> RecorderControl {
+        self.control.clone()
+    }
+}
+
+impl<S: Sample> Stream for Recorder<S> {
+    type Item = Chunk<S>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Chunk<S>>> {
+        let Self { chunker, control, waiter, .. } = &mut *self;
+        waiter.poll(&control.shared.signal, cx, || chunker.poll())
+    }
+}
+
+impl<S> Drop for Recorder<S> {
+    fn drop(&mut self) {
+        self.control.stop();
+    }
+}
+
+impl<S> fmt::Debug for Recorder<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Recorder").field("format", &self.format).finish_non_exhaustive()
+    }
+}
+
+/// A recorder's counts of trouble since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RecorderStats {
+    /// Frames lost because the reader fell behind or the device was gone.
+    pub dropped: u64,
+    /// Times that the reader fell behind by more than the capacity.
+    pub overflows: u64,
+}
+
+/// Steers and watches a [`Recorder`] from any thread. Every method is safe in any state.
+#[derive(Clone, Debug)]
+pub struct RecorderControl {
+    shared: Arc<Shared>,
+    hub: Weak<Hub>,
+}
+
+impl RecorderControl {
+    /// Ignores the microphone for now. The time that passes is no gap in the chunks' positions.
+    pub fn pause(&self) {
+        self.shared.paused.store(true, Relaxed);
+    }
+
+    /// Goes on after [`pause`](Self::pause).
+    pub fn resume(&self) {
+        self.shared.paused.store(false, Relaxed);
+    }
+
+    /// Whether the recorder is paused.
+    pub fn is_paused(&self) -> bool {
+        self.shared.paused.load(Relaxed)
+    }
+
+    /// Ends the recording. All that was captured can still be read.
+    pub fn stop(&self) {
+        self.shared.close(Ok(()));
+        if let Some(hub) = self.hub.upgrade() {
+            hub.release_input();
+        }
+    }
+
+    /// How loud the recorded channels are.
+    pub fn levels(&self) -> Levels {
+        self.shared.levels.get()
+    }
+
+    /// The counts of trouble so far.
+    pub fn stats(&self) -> RecorderStats {
+        RecorderStats {
+            dropped: self.shared.dropped.load(Relaxed),
+            overflows: self.shared.overflows.load(Relaxed),
+        }
+    }
+
+    /// Why the recording ended, if it has ended other than by [`stop`](Self::stop).
+    pub fn error(&self) -> Option<Error> {
+        self.shared.ending.get()?.clone().err()
+    }
+}

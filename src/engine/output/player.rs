@@ -1,0 +1,84 @@
+use std::time::Duration;
+
+use super::player_voice::PlayerVoice;
+use crate::{
+    engine::Engine,
+    error::{Result, ensure, error},
+    feed::{Control, Destination, Queue, QueueSettings, impl_feed},
+    pcm::Format,
+};
+
+const LONGEST_PREBUFFER: Duration = Duration::from_secs(60);
+
+/// A [`Feed`](crate::Feed) that plays through an engine's speaker.
+///
+/// Dropping it stops it, so [`drain`](crate::Feed::drain) first to let the end be heard.
+#[derive(Debug)]
+pub struct Player {
+    control: Control,
+    _engine: Engine,
+}
+
+impl_feed!(Player);
+
+impl Drop for Player {
+    fn drop(&mut self) {
+        self.control.queue.stop(error!(Closed, "the player was dropped"));
+    }
+}
+
+/// Settings for a [`Player`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct PlayerBuilder {
+    engine: Engine,
+    format: Format,
+    queue: QueueSettings,
+    prebuffer: Duration,
+    channels: Option<Vec<usize>>,
+}
+
+impl PlayerBuilder {
+    pub(crate) fn new(engine: Engine, format: Format) -> Self {
+        Self { engine, format, queue: QueueSettings::default(), prebuffer: Duration::ZERO, channels: None }
+    }
+
+    /// How far `feed` may run ahead of the device, up to 60 s. More rides out a slower feeder, and
+    /// never delays the first frame. Keep it above two periods. The default is 200 ms.
+    pub fn capacity(mut self, capacity: Duration) -> Self {
+        self.queue.capacity = capacity;
+        self
+    }
+
+    /// How much audio `push` may queue. The default is ten minutes.
+    pub fn push_limit(mut self, limit: Duration) -> Self {
+        self.queue.push_limit = limit;
+        self
+    }
+
+    /// Starts only when this much is queued, or the first frame has waited this long, or on a drain.
+    /// It trades delay for fewer underruns from a bursty source. The default is zero.
+    pub fn prebuffer(self, prebuffer: Duration) -> Self {
+        Self { prebuffer, ..self }
+    }
+
+    /// Plays on these channels of the device alone, counted from 0.
+    pub fn select_channels(self, channels: impl IntoIterator<Item = usize>) -> Self {
+        Self { channels: Some(channels.into_iter().collect()), ..self }
+    }
+
+    /// Opens the player, and the speaker if this is its first use.
+    pub fn start(self) -> Result<Player> {
+        let Self { engine, format, mut queue, prebuffer, channels } = self;
+        ensure!(
+            prebuffer <= LONGEST_PREBUFFER,
+            InvalidSetting,
+            "a prebuffer of {prebuffer:?} is over the limit of 60s"
+        );
+        queue.capacity = queue.capacity.max(prebuffer);
+        let (queue, outlet) = Queue::open(format, queue, Destination::Device)?;
+        let (voice, watch) = PlayerVoice::new(outlet, format.frames(prebuffer));
+        engine.add_voice(format, channels, Box::new(voice), Box::new(watch))?;
+        Ok(Player { control: Control { queue }, _engine: engine })
+    }
+}

@@ -1,0 +1,202 @@
+//! A player's callback half.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use ringbuf::{
+    HeapCons, HeapProd, HeapRb,
+    traits::{Consumer, Producer, Split},
+};
+
+use super::{BusTime, Timeline, Voice, Watched};
+use crate::{
+    error::Error,
+    feed::{FeedEvent, Outlet, Queue},
+    pcm::FadeOut,
+    ring::Bell,
+};
+
+/// A callback yields at most three events, and the helper is rung for each.
+const EVENT_ROOM: usize = 64;
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// Not sounding, and nothing is wrong with that.
+    Idle,
+    /// Ran dry. That is an underrun if audio follows and no drain said that it had ended.
+    Dry,
+    Playing,
+    /// Paused in the middle of audio, which must fade back in.
+    Held,
+}
+
+pub(super) struct PlayerVoice {
+    outlet: Outlet,
+    channels: usize,
+    state: State,
+    prebuffer: u64,
+    /// How long the first frame has waited for the prebuffer to fill.
+    waited: u64,
+    fade: FadeOut,
+    /// The bus frame after the last that this voice sounded in.
+    sounded_to: u64,
+    timeline: Timeline,
+    events: HeapProd<FeedEvent>,
+    has_news: bool,
+}
+
+pub(super) struct PlayerWatch {
+    queue: Arc<Queue>,
+    events: HeapCons<FeedEvent>,
+}
+
+impl PlayerVoice {
+    pub fn new(outlet: Outlet, prebuffer: u64) -> (Self, PlayerWatch) {
+        let (queue, (events, pending_events)) = (outlet.queue.clone(), HeapRb::new(EVENT_ROOM).split());
+        let voice = Self {
+            outlet,
+            channels: queue.format.channels(),
+            state: State::Idle,
+            prebuffer,
+            waited: 0,
+            fade: FadeOut::new(queue.format),
+            sounded_to: 0,
+            timeline: Timeline::new(),
+            events,
+            has_news: false,
+        };
+        (voice, PlayerWatch { queue, events: pending_events })
+    }
+
+    fn announce(&mut self, event: FeedEvent) {
+        if self.events.try_push(event).is_err() {
+            self.outlet.queue.events.missed.fetch_add(1, Relaxed);
+        }
+        self.has_news = true;
+    }
+
+    /// Lets the sound die away over the next `frames` frames, which stay queued.
+    fn fade_out(&mut self, frames: u64) {
+        if self.state == State::Playing {
+            self.fade.begin(self.outlet.gain.current(), |samples| self.outlet.peek(frames, samples));
+        }
+    }
+
+    fn follow_controls(&mut self) {
+        let cleared = self.outlet.cleared();
+        if cleared > 0 {
+            self.fade_out(cleared);
+            self.outlet.skip(cleared);
+            (self.state, self.waited) = (State::Idle, 0);
+        }
+        if self.outlet.is_paused() && self.state == State::Playing {
+            self.fade_out(self.outlet.available());
+            self.state = if self.outlet.available() > 0 { State::Held } else { State::Idle };
+        }
+    }
+
+    /// Moves to `Playing` if it is time to, given that `wanted` frames are asked for.
+    fn try_start(&mut self, available: u64, wanted: u64) {
+        if self.state != State::Held && self.outlet.is_at_orderly_end() {
+            self.state = State::Idle;
+        }
+        if available == 0 {
+            return;
+        }
+        if self.state == State::Held {
+            self.outlet.gain.jump_to(0.0);
+        } else if available >= self.prebuffer || self.waited >= self.prebuffer || self.outlet.is_draining() {
+            let position = self.outlet.position();
+            if self.state == State::Dry {
+                self.outlet.queue.underruns.fetch_add(1, Relaxed);
+                self.announce(FeedEvent::Underrun { position });
+            }
+            self.announce(FeedEvent::Started { position });
+            self.outlet.gain.jump_to(self.outlet.volume());
+        } else {
+            self.waited += wanted;
+            return;
+        }
+        (self.state, self.waited) = (State::Playing, 0);
+    }
+
+    /// Plays queued audio at the start of `output`, which begins at the bus frame `bus_start`.
+    /// Returns the frames played, or `None` if a clear took them first.
+    fn play(&mut self, output: &mut [f32], bus_start: u64) -> Option<u64> {
+        let (wanted, available) = ((output.len() / self.channels) as u64, self.outlet.available());
+        if wanted == 0 || self.outlet.is_paused() && self.state != State::Playing {
+            return Some(0);
+        }
+        if self.state != State::Playing {
+            self.try_start(available, wanted);
+        }
+        if self.state != State::Playing {
+            return Some(0);
+        }
+        let (start, frames) = (self.outlet.position(), wanted.min(available));
+        if frames > 0 {
+            self.outlet.mix_into(&mut output[..frames as usize * self.channels]).then_some(())?;
+            self.timeline.rendered(start, start + frames, bus_start + frames);
+        }
+        if frames < wanted {
+            self.state = State::Dry;
+            self.announce(FeedEvent::Idle { position: start + frames });
+        }
+        Some(frames)
+    }
+}
+
+impl Voice for PlayerVoice {
+    fn render(&mut self, output: &mut [f32], time: BusTime) {
+        let mut filled = 0;
+        // A clear that lands between looking and taking needs a second try.
+        for _ in 0..2 {
+            self.follow_controls();
+            filled += self.fade.mix(&mut output[filled..]);
+            if let Some(frames) =
+                self.play(&mut output[filled..], time.rendered + (filled / self.channels) as u64)
+            {
+                filled += frames as usize * self.channels;
+                break;
+            }
+        }
+        if filled > 0 {
+            self.sounded_to = time.rendered + (filled / self.channels) as u64;
+        }
+        if filled < output.len() {
+            self.outlet.meter_silence(output.len() - filled);
+        }
+    }
+
+    fn report(&mut self, time: BusTime, bell: &Bell) -> bool {
+        self.outlet.set_heard(self.timeline.heard(time.heard));
+        if self.outlet.is_awaited() | std::mem::take(&mut self.has_news) {
+            self.outlet.queue.signal.raise(bell);
+        }
+        let is_silent = self.fade.is_done() && time.heard >= self.sounded_to;
+        !(self.outlet.is_closed()
+            && is_silent
+            && (self.state != State::Playing || self.outlet.available() == 0))
+    }
+
+    fn forget_unheard(&mut self) {
+        self.outlet.queue.dropped.fetch_add(self.timeline.forget(), Relaxed);
+    }
+}
+
+impl Watched for PlayerWatch {
+    fn deliver(&mut self) {
+        if self.queue.signal.take_raised() {
+            self.events.pop_iter().for_each(|event| self.queue.events.send(event));
+            self.queue.signal.notify();
+            self.queue.free_spent_rings();
+        }
+    }
+
+    fn is_open(&self) -> bool {
+        !self.queue.is_closed()
+    }
+
+    fn fail(&self, cause: &Error) {
+        self.queue.fail(cause.clone());
+    }
+}

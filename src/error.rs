@@ -1,0 +1,77 @@
+//! The crate's one error type.
+
+use std::{fmt, sync::Arc};
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure. Its message names the cause; its [`kind`](Error::kind) is for code to match on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    message: Arc<str>,
+}
+
+/// What kind of thing went wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A setting is out of range or makes no sense.
+    InvalidSetting,
+    /// Audio or a file is malformed, or is not in the format it should be in.
+    InvalidAudio,
+    /// The input is valid, but this crate cannot handle it.
+    Unsupported,
+    /// A stated limit was reached.
+    Limit,
+    /// The audio that was waited for was cleared. The feed still works.
+    Cleared,
+    /// The handle was stopped, finished or dropped, or its engine or room was closed.
+    Closed,
+    /// A sound device is missing or has failed.
+    Device,
+    /// A connection could not be made or was lost, or the other end gave up.
+    Network,
+    /// The relay refused the token, or the lack of one.
+    Denied,
+    /// A file or pipe could not be read or written.
+    Io,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: message.to_string().into() }
+    }
+
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Builds an [`Error`] from a kind and a format string.
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format_args!($($message)+))
+    };
+}
+
+/// Returns an [`Error`] unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $($error:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::error::error!($($error)+));
+        }
+    };
+}
+
+pub(crate) use {ensure, error};

@@ -1,0 +1,104 @@
+use std::time::{Duration, Instant};
+
+use crate::pcm::{AsView, Encoding, Format, Sample, View};
+
+/// Whole frames from a recorder, a room or a file, and their place in the stream.
+///
+/// A chunk is [`Audio`](crate::Audio), so it can be fed straight on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Chunk<S> {
+    samples: Vec<S>,
+    format: Format,
+    position: u64,
+    captured_at: Option<Instant>,
+}
+
+impl<S: Sample> Chunk<S> {
+    pub(crate) fn new(floats: &[f32], format: Format, position: u64, captured_at: Option<Instant>) -> Self {
+        let mut samples = vec![S::default(); floats.len()];
+        S::from_floats(floats, &mut samples);
+        Self { samples, format, position, captured_at }
+    }
+
+    /// The rate and channel count.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// The index of the first frame in the stream. Where it is past the end of the chunk before,
+    /// the frames between were dropped.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// When the first frame reached the microphone. Only a recorder's chunks know this.
+    pub fn captured_at(&self) -> Option<Instant> {
+        self.captured_at
+    }
+
+    /// The length in frames.
+    pub fn frames(&self) -> usize {
+        self.samples.len() / self.format.channels()
+    }
+
+    /// The length in time.
+    pub fn duration(&self) -> Duration {
+        self.format.duration(self.frames() as u64)
+    }
+
+    /// The samples, interleaved.
+    pub fn samples(&self) -> &[S] {
+        &self.samples
+    }
+
+    /// The interleaved samples, to change in place.
+    pub fn samples_mut(&mut self) -> &mut [S] {
+        &mut self.samples
+    }
+
+    /// The samples, interleaved, without a copy.
+    pub fn into_samples(self) -> Vec<S> {
+        self.samples
+    }
+
+    /// Keeps only the first `frames` frames.
+    pub fn truncate(&mut self, frames: usize) {
+        self.samples.truncate(frames.saturating_mul(self.format.channels()));
+    }
+
+    /// The samples as one plane per channel.
+    pub fn to_planar(&self) -> Vec<Vec<S>> {
+        let channels = self.format.channels();
+        if channels == 2 {
+            let mut planes = [(); 2].map(|()| vec![S::default(); self.frames()]);
+            let [left, right] = &mut planes;
+            S::deinterleave_pair(&self.samples, left, right);
+            return planes.into();
+        }
+        (0..channels)
+            .map(|channel| self.samples.iter().skip(channel).step_by(channels).copied().collect())
+            .collect()
+    }
+
+    /// The samples as interleaved bytes.
+    pub fn to_bytes(&self, encoding: Encoding) -> Vec<u8> {
+        let (mut floats, mut bytes) = (vec![0.0; self.samples.len()], Vec::new());
+        S::to_floats(&self.samples, &mut floats);
+        encoding.encode(&floats, &mut bytes);
+        bytes
+    }
+}
+
+impl<S: Sample> AsView for Chunk<S> {
+    fn view(&self) -> View<'_> {
+        S::interleaved(&self.samples)
+    }
+
+    fn own_format(&self) -> Option<Format> {
+        Some(self.format)
+    }
+
+    fn is_captured(&self) -> bool {
+        self.captured_at.is_some()
+    }
+}

@@ -1,0 +1,221 @@
+//! The inner loops. Each is compiled for several instruction sets, and one is chosen at run time.
+//!
+//! They stop at the end of the shorter slice and never panic.
+
+use multiversion::multiversion;
+
+/// Louder samples are clamped to this, so that any mix of them stays finite.
+const LOUDEST: f32 = 65_536.0;
+const I16_SCALE: f32 = 32_768.0;
+/// Adding 1.5 × 2²³ leaves the nearest integer in a float's low bits. Unlike `as`, it vectorises.
+const ROUNDER: f32 = 12_582_912.0;
+/// Reductions keep this many partial results, since the compiler may not reorder float sums.
+const LANES: usize = 16;
+
+macro_rules! vectorised {
+    ($($function:item)*) => {$(
+        #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
+        $function
+    )*};
+}
+
+/// The peak and the sum of squares of some samples.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Energy {
+    pub peak: f32,
+    pub squares: f32,
+}
+
+#[inline(always)]
+pub(crate) fn finite(sample: f32) -> f32 {
+    if sample.is_nan() { 0.0 } else { sample.clamp(-LOUDEST, LOUDEST) }
+}
+
+#[inline(always)]
+pub(crate) fn narrow(sample: f32) -> i16 {
+    let scaled = if sample.is_nan() { 0.0 } else { (sample * I16_SCALE).clamp(-I16_SCALE, I16_SCALE - 1.0) };
+    (scaled + ROUNDER).to_bits() as i16
+}
+
+#[inline(always)]
+pub(crate) fn widen(sample: i16) -> f32 {
+    f32::from(sample) / I16_SCALE
+}
+
+#[inline(always)]
+fn map<A: Copy, B>(input: &[A], output: &mut [B], convert: impl Fn(A) -> B) {
+    for (to, &from) in output.iter_mut().zip(input) {
+        *to = convert(from);
+    }
+}
+
+#[inline(always)]
+fn zip<A: Copy>(left: &[A], right: &[A], output: &mut [f32], convert: impl Fn(A) -> f32) {
+    for ((frame, &left), &right) in output.as_chunks_mut::<2>().0.iter_mut().zip(left).zip(right) {
+        *frame = [convert(left), convert(right)];
+    }
+}
+
+#[inline(always)]
+fn unzip<A: Copy>(input: &[A], left: &mut [A], right: &mut [A]) {
+    for ((frame, left), right) in input.as_chunks::<2>().0.iter().zip(left).zip(right) {
+        [*left, *right] = *frame;
+    }
+}
+
+struct Lanes {
+    peaks: [f32; LANES],
+    squares: [f32; LANES],
+}
+
+impl Lanes {
+    const EMPTY: Self = Self { peaks: [0.0; LANES], squares: [0.0; LANES] };
+
+    #[inline(always)]
+    fn add(&mut self, samples: [f32; LANES]) {
+        for (lane, sample) in samples.into_iter().enumerate() {
+            self.peaks[lane] = greater(sample.abs(), self.peaks[lane]);
+            self.squares[lane] += sample * sample;
+        }
+    }
+
+    #[inline(always)]
+    fn total(self, rest: impl Iterator<Item = f32>) -> Energy {
+        let whole =
+            Energy { peak: self.peaks.into_iter().fold(0.0, greater), squares: self.squares.iter().sum() };
+        rest.fold(whole, |sum, sample| Energy {
+            peak: greater(sample.abs(), sum.peak),
+            squares: sum.squares + sample * sample,
+        })
+    }
+}
+
+/// One instruction, where `f32::max` takes three to treat NaN.
+#[inline(always)]
+fn greater(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
+}
+
+vectorised! {
+    pub(crate) fn i16_to_f32(input: &[i16], output: &mut [f32]) {
+        map(input, output, widen);
+    }
+
+    /// Rounds to nearest and clips. NaN becomes silence.
+    pub(crate) fn f32_to_i16(input: &[f32], output: &mut [i16]) {
+        map(input, output, narrow);
+    }
+
+    /// Copies, with NaN made silent and infinities made finite.
+    pub(crate) fn copy_finite(input: &[f32], output: &mut [f32]) {
+        map(input, output, finite);
+    }
+
+    pub(crate) fn decode_s16(input: &[u8], output: &mut [f32]) {
+        map(input.as_chunks().0, output, |bytes| widen(i16::from_le_bytes(bytes)));
+    }
+
+    pub(crate) fn decode_f32(input: &[u8], output: &mut [f32]) {
+        map(input.as_chunks().0, output, |bytes| finite(f32::from_le_bytes(bytes)));
+    }
+
+    pub(crate) fn encode_s16(input: &[f32], output: &mut [u8]) {
+        map(input, output.as_chunks_mut().0, |sample| narrow(sample).to_le_bytes());
+    }
+
+    pub(crate) fn interleave_i16(left: &[i16], right: &[i16], output: &mut [f32]) {
+        zip(left, right, output, widen);
+    }
+
+    pub(crate) fn interleave_f32(left: &[f32], right: &[f32], output: &mut [f32]) {
+        zip(left, right, output, finite);
+    }
+
+    pub(crate) fn deinterleave_i16(input: &[i16], left: &mut [i16], right: &mut [i16]) {
+        unzip(input, left, right);
+    }
+
+    pub(crate) fn deinterleave_f32(input: &[f32], left: &mut [f32], right: &mut [f32]) {
+        unzip(input, left, right);
+    }
+
+    pub(crate) fn add(input: &[f32], output: &mut [f32]) {
+        for (to, from) in output.iter_mut().zip(input) {
+            *to += from;
+        }
+    }
+
+    pub(crate) fn add_mono_to_stereo(input: &[f32], output: &mut [f32]) {
+        for (frame, from) in output.as_chunks_mut::<2>().0.iter_mut().zip(input) {
+            *frame = [frame[0] + from, frame[1] + from];
+        }
+    }
+
+    pub(crate) fn add_stereo_to_mono(input: &[f32], output: &mut [f32]) {
+        for (to, frame) in output.iter_mut().zip(input.as_chunks::<2>().0) {
+            *to += 0.5 * (frame[0] + frame[1]);
+        }
+    }
+
+    /// Adds `input × gain` to `output`, and measures what was added in the same pass.
+    pub(crate) fn mix(input: &[f32], gain: f32, output: &mut [f32]) -> Energy {
+        let length = input.len().min(output.len());
+        let (input_blocks, input_rest) = input[..length].as_chunks::<LANES>();
+        let (output_blocks, output_rest) = output[..length].as_chunks_mut::<LANES>();
+        let mut lanes = Lanes::EMPTY;
+        for (to, from) in output_blocks.iter_mut().zip(input_blocks) {
+            let scaled = from.map(|sample| sample * gain);
+            *to = std::array::from_fn(|lane| to[lane] + scaled[lane]);
+            lanes.add(scaled);
+        }
+        lanes.total(output_rest.iter_mut().zip(input_rest).map(|(to, from)| {
+            *to += from * gain;
+            from * gain
+        }))
+    }
+
+    #[cfg(feature = "net")]
+    pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
+        let length = a.len().min(b.len());
+        let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a[..length].as_chunks::<LANES>(), b[..length].as_chunks::<LANES>());
+        let mut sums = [0.0; LANES];
+        for (a, b) in a_blocks.iter().zip(b_blocks) {
+            sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+        }
+        sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>()
+    }
+
+    pub(crate) fn measure(input: &[f32]) -> Energy {
+        let (blocks, rest) = input.as_chunks::<LANES>();
+        let mut lanes = Lanes::EMPTY;
+        for block in blocks {
+            lanes.add(*block);
+        }
+        lanes.total(rest.iter().copied())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kernels_agree_with_plain_arithmetic_at_every_length() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for length in 0..200 {
+            let input: Vec<f32> = (0..length).map(|_| random.f32() * 2.4 - 1.2).collect();
+
+            let mut narrowed = vec![0; length];
+            f32_to_i16(&input, &mut narrowed);
+            let expected: Vec<i16> = input.iter().map(|s| (s * 32_768.0).round_ties_even() as i16).collect();
+            assert_eq!(narrowed, expected);
+
+            let mut mixed = vec![0.25; length];
+            let energy = mix(&input, 0.5, &mut mixed);
+            assert_eq!(mixed, input.iter().map(|s| 0.25 + s * 0.5).collect::<Vec<_>>());
+            assert_eq!(energy.peak, input.iter().fold(0.0, |peak, s| (s * 0.5).abs().max(peak)));
+            assert!((energy.squares - input.iter().map(|s| s * s * 0.25).sum::<f32>()).abs() < 1e-3);
+            assert_eq!(measure(&input).peak, energy.peak * 2.0);
+        }
+    }
+}

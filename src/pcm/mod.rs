@@ -1,0 +1,40 @@
+//! Formats, views of audio, conversion and mixing. Nothing here uses a thread, a clock or I/O.
+//!
+//! Inside the crate audio is interleaved `f32`, which holds every 16-bit and 24-bit sample exactly.
+
+mod audio;
+mod channels;
+mod converter;
+mod encoding;
+mod format;
+mod g711;
+mod gain;
+pub(crate) mod kernels;
+mod levels;
+#[cfg(feature = "net")]
+mod pitch;
+mod resampler;
+mod sample;
+mod unpacker;
+#[cfg(feature = "net")]
+mod varispeed;
+
+pub use audio::{Audio, Planar, Raw};
+pub(crate) use audio::{View, sealed::AsView};
+pub(crate) use channels::ChannelMap;
+pub use converter::Converter;
+pub use encoding::Encoding;
+pub use format::Format;
+pub(crate) use gain::{FadeOut, Gain};
+pub use levels::Levels;
+pub(crate) use levels::{Meter, SharedLevels};
+pub(crate) use resampler::Resampler;
+pub use sample::Sample;
+#[cfg(any(feature = "file", feature = "relay"))]
+pub(crate) use unpacker::is_wav;
+pub(crate) use unpacker::{Frames, Unpacker};
+#[cfg(feature = "net")]
+pub(crate) use {
+    pitch::{PitchFinder, crossfade},
+    varispeed::Varispeed,
+};

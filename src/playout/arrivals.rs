@@ -1,0 +1,99 @@
+//! Measuring: what offset would recent packets have needed to be in time?
+
+use std::collections::VecDeque;
+
+/// Packets are gathered into slots this long, and a slot is as late as its latest packet. So the
+/// shortest glitch weighs as much as 20 ms of concealment, which is nearer to how it sounds.
+const SLOT_SECONDS: f32 = 0.02;
+const MOST_SLOTS: usize = 1_000;
+/// The usual offset is the lower quartile of this many slots.
+const USUAL_SLOTS: usize = 50;
+
+#[derive(Clone, Copy)]
+struct Slot {
+    needed: f64,
+    /// The usual offset when the slot was filled.
+    usual: f64,
+    seconds: f32,
+}
+
+/// One observation: audio of some length, some time ago, needed `excess` seconds more than is usual now.
+#[derive(Clone, Copy)]
+pub(super) struct Lateness {
+    pub excess: f32,
+    pub seconds: f32,
+    pub age: f32,
+}
+
+pub(super) struct Arrivals {
+    /// The newest is at the back, and may be unfinished.
+    slots: VecDeque<Slot>,
+    usual: f64,
+    last_transit: Option<f64>,
+    jitter: f64,
+}
+
+impl Arrivals {
+    pub const MOST_OBSERVATIONS: usize = MOST_SLOTS;
+
+    pub fn new() -> Self {
+        Self { slots: VecDeque::with_capacity(MOST_SLOTS), usual: 0.0, last_transit: None, jitter: 0.0 }
+    }
+
+    /// The offset that a prompt packet needs.
+    pub fn usual(&self) -> f64 {
+        self.usual
+    }
+
+    /// The smoothed difference between the transit times of neighbours, as RFC 3550 defines it.
+    pub fn jitter(&self) -> f64 {
+        self.jitter
+    }
+
+    /// Notes that `seconds` of audio needed the offset `needed`.
+    pub fn observe(&mut self, needed: f64, seconds: f32) {
+        if let Some(slot) = self.slots.back_mut().filter(|slot| slot.seconds < SLOT_SECONDS * 0.99) {
+            (slot.needed, slot.seconds) = (slot.needed.max(needed), slot.seconds + seconds);
+            return;
+        }
+        if self.slots.len() == MOST_SLOTS {
+            self.slots.pop_front();
+        }
+        let mut recent = [needed; USUAL_SLOTS];
+        let count = 1 + recent[1..]
+            .iter_mut()
+            .zip(self.slots.iter().rev())
+            .map(|(to, slot)| *to = slot.needed)
+            .count();
+        self.usual = *recent[..count].select_nth_unstable_by(count / 4, f64::total_cmp).1;
+        self.slots.push_back(Slot { needed, usual: self.usual, seconds });
+    }
+
+    pub fn observe_transit(&mut self, transit: f64) {
+        if let Some(last) = self.last_transit.replace(transit) {
+            self.jitter += ((transit - last).abs() - self.jitter) / 16.0;
+        }
+    }
+
+    /// The sender has started again after a silence, so that `needed` is the usual offset from now on.
+    pub fn rebase(&mut self, needed: f64) {
+        let shift = needed - self.usual;
+        for slot in &mut self.slots {
+            (slot.needed, slot.usual) = (slot.needed + shift, slot.usual + shift);
+        }
+        (self.usual, self.last_transit) = (needed, None);
+    }
+
+    /// The observations, newest first.
+    ///
+    /// When the usual offset falls, as after the device has stood still, the past falls with it, or
+    /// its delay would linger. When it rises the past stays put, or the rise would count twice.
+    pub fn lateness(&self) -> impl Iterator<Item = Lateness> {
+        self.slots.iter().rev().scan(0.0, |age, slot| {
+            let excess = (slot.needed - slot.usual.max(self.usual)) as f32;
+            let lateness = Lateness { excess, seconds: slot.seconds.max(SLOT_SECONDS), age: *age };
+            *age += slot.seconds;
+            Some(lateness)
+        })
+    }
+}

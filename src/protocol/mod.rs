@@ -1,0 +1,35 @@
+//! What crosses the wire, and the rules for when. These are state machines: time is an argument.
+//!
+//! `docs/protocol.md` is the specification.
+
+#[cfg(feature = "relay")]
+mod flow;
+mod message;
+mod outbox;
+mod pacer;
+mod packet;
+mod reorder;
+pub(crate) mod rtp;
+
+use std::time::Duration;
+
+#[cfg(feature = "relay")]
+pub(crate) use flow::{Flow, Notice};
+pub use message::Delivery;
+pub(crate) use message::{Description, Message};
+#[cfg(feature = "relay")]
+pub(crate) use message::{LONGEST_TEXT, check_name};
+pub(crate) use outbox::{Item, Outbox};
+pub(crate) use pacer::Pacer;
+pub(crate) use packet::{decode_packet, encode_packet};
+pub(crate) use reorder::{Refusal, Reorder};
+
+pub(crate) const SUBPROTOCOL: &str = "pcmflow.v1";
+/// How far past what it has heard a listener lets a lossless sender go.
+pub(crate) const WINDOW: Duration = Duration::from_secs(1);
+/// The most that the relay lets a sender get ahead by, whatever listeners grant.
+pub(crate) const WIDEST_WINDOW: Duration = Duration::from_secs(2);
+/// No position is higher, so that arithmetic on them is exact everywhere. It is 23 years at 384 kHz.
+pub(crate) const HIGHEST_POSITION: u64 = 1 << 48;
+/// Half a second of the widest format, with its header.
+pub(crate) const LARGEST_PACKET: usize = 24 << 20;

@@ -1,0 +1,64 @@
+//! The native dialect's binary messages: a fixed little-endian header, then the payload.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::HIGHEST_POSITION;
+use crate::{
+    codec::Packet,
+    error::{Result, ensure},
+};
+
+const HEADER: usize = 24;
+const AUDIO: u8 = 1;
+const FIRST: u8 = 1;
+const LAST: u8 = 2;
+
+pub(crate) fn encode_packet(stream: u32, packet: &Packet) -> Bytes {
+    let mut bytes = Vec::with_capacity(HEADER + packet.payload.len());
+    bytes.put_u8(AUDIO);
+    bytes.put_u8(u8::from(packet.is_first) * FIRST + u8::from(packet.is_last) * LAST);
+    bytes.put_u16_le(packet.skip);
+    bytes.put_u32_le(stream);
+    bytes.put_u32_le(packet.sequence);
+    bytes.put_u32_le(packet.frames);
+    bytes.put_u64_le(packet.position);
+    bytes.put_slice(&packet.payload);
+    bytes.into()
+}
+
+/// Returns the stream and its packet, or `None` for a kind of message from a later version.
+pub(crate) fn decode_packet(mut bytes: Bytes) -> Result<Option<(u32, Packet)>> {
+    if bytes.first() != Some(&AUDIO) {
+        return Ok(None);
+    }
+    ensure!(bytes.len() >= HEADER, Network, "a packet of {} bytes is shorter than its header", bytes.len());
+    let (_, flags, skip, stream) = (bytes.get_u8(), bytes.get_u8(), bytes.get_u16_le(), bytes.get_u32_le());
+    let (sequence, frames, position) = (bytes.get_u32_le(), bytes.get_u32_le(), bytes.get_u64_le());
+    ensure!(position <= HIGHEST_POSITION, Limit, "the position {position} is over 2^48");
+    let (is_first, is_last) = (flags & FIRST != 0, flags & LAST != 0);
+    Ok(Some((stream, Packet { sequence, position, frames, skip, is_first, is_last, payload: bytes })))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_header_is_laid_out_as_documented() {
+        let payload = Bytes::from_static(&[9]);
+        let packet = Packet {
+            sequence: 3,
+            position: 5,
+            frames: 4,
+            skip: 312,
+            is_first: false,
+            is_last: true,
+            payload,
+        };
+        let bytes = encode_packet(7, &packet);
+        assert_eq!(bytes[..], [1, 2, 56, 1, 7, 0, 0, 0, 3, 0, 0, 0, 4, 0, 0, 0, 5, 0, 0, 0, 0, 0, 0, 0, 9]);
+        assert_eq!(decode_packet(bytes.clone()), Ok(Some((7, packet))));
+        assert!(decode_packet(bytes.slice(..23)).is_err());
+        assert_eq!(decode_packet(Bytes::from_static(&[2])), Ok(None));
+    }
+}

@@ -1,0 +1,192 @@
+//! Answering HTTP requests, and upgrading those for rooms.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header::*};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{handshake::derive_accept_key, protocol::Role as Side},
+};
+
+use super::{
+    Shared,
+    plain::Query,
+    refusal::{Reason, Refusal, require},
+    registry::{Seat, check_room_name},
+    room::Kind,
+    session::{Dialect, Session},
+};
+use crate::{
+    net::link::{self, Link, Socket},
+    protocol::{LONGEST_TEXT, SUBPROTOCOL},
+};
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const POLICY: &str = "default-src 'self'; connect-src 'self' ws: wss:; img-src data:; script-src 'self' blob:; frame-ancestors 'none'";
+
+/// The page and the modules under it: path, type and content.
+const FILES: &[(&str, &str, &str)] = &[("/", "text/html; charset=utf-8", include_str!("web/index.html"))];
+
+/// How a request reached the relay's own listener.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    pub peer: SocketAddr,
+    pub is_loopback: bool,
+}
+
+fn reply(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    let headers =
+        [(CONTENT_TYPE, content_type), (X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-cache")];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+pub(super) fn respond<B>(
+    shared: &Arc<Shared>,
+    mut request: Request<B>,
+    arrival: Option<Arrival>,
+) -> Response<String> {
+    route(shared, &mut request, arrival).unwrap_or_else(|refusal| {
+        shared.metrics.count(&refusal);
+        // The path alone, since the query may hold a token.
+        let (path, peer) = (request.uri().path(), arrival.map(|arrival| arrival.peer));
+        tracing::info!(
+            path = format_args!("{path:.200?}"),
+            ?peer,
+            code = refusal.code(),
+            "refused: {}",
+            refusal.message.escape_debug()
+        );
+        let mut response = reply(refusal.reason.status(), TEXT, refusal.message + "\n");
+        if refusal.reason == Reason::Unknown {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    })
+}
+
+fn route<B>(
+    shared: &Arc<Shared>,
+    request: &mut Request<B>,
+    arrival: Option<Arrival>,
+) -> Result<Response<String>, Refusal> {
+    shared.access.check_host(request.headers(), request.uri(), arrival.map(|arrival| arrival.is_loopback))?;
+    let path = request.uri().path();
+    if !matches!(*request.method(), Method::GET | Method::HEAD) {
+        return Ok(reply(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET is served\n".into()));
+    } else if let Some(name) = path.strip_prefix("/rooms/") {
+        let name = percent_encoding::percent_decode_str(name).decode_utf8();
+        let name = name.map_err(|_| Reason::Invalid.because("a room's name is UTF-8"))?.into_owned();
+        return upgrade(shared, request, &name);
+    }
+    Ok(match (path, FILES.iter().find(|file| file.0 == path)) {
+        (_, Some(&(_, content_type, content))) => {
+            let mut response = reply(StatusCode::OK, content_type, content.into());
+            // Any page may import the modules. Whether it may then connect is another matter.
+            let headers = [
+                (CONTENT_SECURITY_POLICY, POLICY),
+                (REFERRER_POLICY, "no-referrer"),
+                (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+            ];
+            response
+                .headers_mut()
+                .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+            response
+        }
+        ("/healthz", _) => match health(shared) {
+            Ok(()) => reply(StatusCode::OK, TEXT, "ok\n".into()),
+            Err(trouble) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{trouble}\n")),
+        },
+        ("/metrics", _) => {
+            reply(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", shared.metrics.exposition())
+        }
+        _ => reply(StatusCode::NOT_FOUND, TEXT, "nothing is here; a room is at /rooms/NAME\n".into()),
+    })
+}
+
+fn health(shared: &Shared) -> Result<(), &'static str> {
+    #[cfg(feature = "nats")]
+    if shared.cluster.as_ref().is_some_and(|cluster| !cluster.is_connected()) {
+        return Err("not connected to NATS");
+    }
+    if *shared.is_closing.borrow() { Err("shutting down") } else { Ok(()) }
+}
+
+fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|value| value.split(','))
+        .map(str::trim)
+}
+
+fn upgrade<B>(
+    shared: &Arc<Shared>,
+    request: &mut Request<B>,
+    room: &str,
+) -> Result<Response<String>, Refusal> {
+    let on_upgrade = request.extensions_mut().remove::<OnUpgrade>();
+    let (headers, query) = (request.headers(), Query(request.uri().query().unwrap_or_default()));
+    shared.access.check_origin(headers)?;
+    check_room_name(room)?;
+    let rights = shared.access.rights(headers, query.text("token").as_deref(), room)?;
+    let is_websocket = listed(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"));
+    let (Some(on_upgrade), Some(key), true) = (on_upgrade, headers.get(SEC_WEBSOCKET_KEY), is_websocket)
+    else {
+        // A browser is not shown why a WebSocket was refused, so it can ask this way.
+        return Ok(reply(StatusCode::UPGRADE_REQUIRED, TEXT, "a room is joined by WebSocket\n".into()));
+    };
+    require!(
+        listed(headers, SEC_WEBSOCKET_VERSION).any(|version| version == "13"),
+        Invalid,
+        "the WebSocket version must be 13"
+    );
+    let is_native = listed(headers, SEC_WEBSOCKET_PROTOCOL).any(|offered| offered == SUBPROTOCOL);
+    let (kind, dialect, sends) = if is_native {
+        (Kind::Native, Dialect::Native, rights.role.sends())
+    } else {
+        let offers_other =
+            listed(headers, SEC_WEBSOCKET_PROTOCOL).any(|offered| offered.starts_with("pcmflow."));
+        require!(!offers_other, Invalid, "this relay speaks only the subprotocol {SUBPROTOCOL}");
+        let (kind, sender) = query.request(&rights)?;
+        let (wants_events, sends) =
+            (matches!(kind, Kind::Plain { wants_events: true, .. }), sender.is_some());
+        (kind, Dialect::Plain { sender, wants_events }, sends)
+    };
+    let seat = Seat::take(shared, room, kind)?;
+    let largest_message =
+        if sends { shared.limits.message_size } else { shared.limits.message_size.min(LONGEST_TEXT) };
+    tokio::spawn(async move {
+        let open = async {
+            let socket = Box::new(TokioIo::new(on_upgrade.await.ok()?)) as Box<dyn Socket>;
+            if seat.cell.ready_at > std::time::Instant::now() {
+                tokio::time::sleep_until(seat.cell.ready_at.into()).await;
+            }
+            let socket =
+                WebSocketStream::from_raw_socket(socket, Side::Server, Some(link::config(largest_message)))
+                    .await;
+            Some(Box::new(Session::new(Link::new(socket), seat, dialect, rights)))
+        };
+        // A task of its own, which does not carry the handshake's state for life.
+        open.await.map(|session| tokio::spawn(session.run()));
+    });
+
+    let mut response = Response::new(String::new());
+    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+    let accept = HeaderValue::try_from(derive_accept_key(key.as_bytes())).expect("base64 fits a header");
+    let fixed = [(CONNECTION, "Upgrade"), (UPGRADE, "websocket")]
+        .into_iter()
+        .chain(is_native.then_some((SEC_WEBSOCKET_PROTOCOL, SUBPROTOCOL)));
+    response.headers_mut().extend(
+        fixed
+            .map(|(name, value)| (name, HeaderValue::from_static(value)))
+            .chain([(SEC_WEBSOCKET_ACCEPT, accept)]),
+    );
+    Ok(response)
+}

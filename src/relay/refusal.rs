@@ -1,0 +1,93 @@
+//! Saying no, in whichever way the client can hear.
+
+use std::fmt;
+
+use http::StatusCode;
+
+use crate::{
+    error::{Error, ErrorKind},
+    protocol::Message,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Reason {
+    Invalid,
+    /// No token, or none that is valid.
+    Unknown,
+    Forbidden,
+    Limit,
+    Stalled,
+    Timeout,
+    Closing,
+    /// A lossless stream could not be delivered.
+    Undelivered,
+}
+
+impl Reason {
+    pub const CODES: [&str; 7] =
+        ["invalid", "denied", "limit", "stalled", "timeout", "closing", "undelivered"];
+
+    /// The index of its code, its HTTP status and its WebSocket close code.
+    fn forms(self) -> (usize, StatusCode, u16) {
+        match self {
+            Self::Invalid => (0, StatusCode::BAD_REQUEST, 1007),
+            Self::Unknown => (1, StatusCode::UNAUTHORIZED, 1008),
+            Self::Forbidden => (1, StatusCode::FORBIDDEN, 1008),
+            Self::Limit => (2, StatusCode::TOO_MANY_REQUESTS, 1008),
+            Self::Stalled => (3, StatusCode::REQUEST_TIMEOUT, 1008),
+            Self::Timeout => (4, StatusCode::REQUEST_TIMEOUT, 1001),
+            Self::Closing => (5, StatusCode::SERVICE_UNAVAILABLE, 1001),
+            Self::Undelivered => (6, StatusCode::CONFLICT, 1011),
+        }
+    }
+
+    pub fn index(self) -> usize {
+        self.forms().0
+    }
+
+    pub fn status(self) -> StatusCode {
+        self.forms().1
+    }
+
+    pub fn close_code(self) -> u16 {
+        self.forms().2
+    }
+
+    pub fn because(self, message: impl fmt::Display) -> Refusal {
+        Refusal { reason: self, message: message.to_string() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Refusal {
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Refusal {
+    pub fn code(&self) -> &'static str {
+        Reason::CODES[self.reason.index()]
+    }
+
+    pub fn to_message(&self, request: Option<u32>) -> Message {
+        Message::Error { request, code: self.code().into(), message: self.message.clone() }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        if error.kind() == ErrorKind::Limit { Reason::Limit } else { Reason::Invalid }.because(error)
+    }
+}
+
+/// Returns a [`Refusal`] unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $reason:ident, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::relay::refusal::Reason::$reason.because(format_args!($($message)+)));
+        }
+    };
+}
+
+pub(super) use require;

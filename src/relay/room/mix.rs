@@ -1,0 +1,178 @@
+//! What a room's plain listeners get: made once for all who want the same.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{MemberId, Stream, Wish};
+use crate::{
+    codec::{Codec, LONGEST_PACKET, Packet},
+    playout::Mixdown,
+    protocol::{Delivery, Item},
+    relay::mailbox::Mailbox,
+};
+
+/// In place of a stream's id, on audio that is a mix of several.
+const MIXED: u32 = 0;
+
+struct Input {
+    id: u32,
+    is_lossless: bool,
+    /// The position that has gone into the mix, and the one that listeners have been credited with.
+    position: u64,
+    noted: u64,
+}
+
+pub(super) struct Mix {
+    wish: Wish,
+    /// The one listener, if it also sends.
+    excluded: Option<MemberId>,
+    listeners: Vec<(MemberId, Arc<Mailbox>)>,
+    mixdown: Mixdown,
+    inputs: Vec<Input>,
+    /// A lossless stream has ended, and its last audio may still be in the mixdown.
+    has_lossless_tail: bool,
+    samples: Vec<f32>,
+}
+
+impl Mix {
+    pub fn new(wish: Wish, first_listener: MemberId, streams: &[Stream]) -> Self {
+        let (excluded, mixdown) = (wish.also_sends.then_some(first_listener), Mixdown::new(wish.format));
+        let mut mix = Self {
+            wish,
+            excluded,
+            listeners: Vec::new(),
+            mixdown,
+            inputs: Vec::new(),
+            has_lossless_tail: false,
+            samples: Vec::new(),
+        };
+        streams.iter().for_each(|stream| mix.add(stream));
+        mix
+    }
+
+    pub fn serves(&self, wish: Wish) -> bool {
+        self.wish == wish && !wish.also_sends
+    }
+
+    pub fn includes(&self, stream: &Stream) -> bool {
+        self.excluded != Some(stream.owner)
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = MemberId> {
+        self.listeners.iter().map(|(id, _)| *id)
+    }
+
+    pub fn admit(&mut self, id: MemberId, mailbox: Arc<Mailbox>) {
+        self.listeners.push((id, mailbox));
+    }
+
+    /// Returns whether no listener is left.
+    pub fn remove(&mut self, listener: MemberId) -> bool {
+        self.listeners.retain(|(id, _)| *id != listener);
+        self.listeners.is_empty()
+    }
+
+    pub fn add(&mut self, stream: &Stream) {
+        if self.includes(stream) {
+            let (is_lossless, position) = (stream.delivery == Delivery::Lossless, stream.flow.position());
+            self.mixdown.add(stream.id, stream.format, !is_lossless);
+            self.inputs.push(Input { id: stream.id, is_lossless, position, noted: position });
+        }
+    }
+
+    /// Sends the packet's own bytes, if they are just what the listeners want. Returns whether it did.
+    pub fn pass_on(&mut self, stream: &Stream, packet: &Packet, live: Option<Instant>) -> bool {
+        let Wish { format, encoding, .. } = self.wish;
+        let is_whole =
+            packet.payload.len() == packet.frames as usize * format.channels() * encoding.sample_size();
+        let fits = stream.format == format
+            && stream.codec == Codec::Pcm(encoding)
+            && is_whole
+            && self.mixdown.is_only(stream.id);
+        if fits && packet.frames > 0 {
+            self.post(&Item::Audio {
+                stream: stream.id,
+                frames: packet.frames,
+                bytes: packet.payload.clone(),
+                live,
+            });
+            self.note_position(stream.id, packet.end());
+        }
+        fits
+    }
+
+    /// Returns the stream's frames that were dropped as stale.
+    pub fn push(&mut self, id: u32, samples: &[f32], is_last: bool, now: Instant) -> u64 {
+        let dropped = self.mixdown.push(id, samples, now);
+        if is_last {
+            self.mixdown.rest(id, now);
+        }
+        dropped
+    }
+
+    pub fn note_position(&mut self, id: u32, position: u64) {
+        self.inputs.iter_mut().filter(|input| input.id == id).for_each(|input| input.position = position);
+    }
+
+    pub fn close(&mut self, id: u32, tail: &[f32], now: Instant) {
+        self.mixdown.push(id, tail, now);
+        self.mixdown.close(id, now);
+        self.has_lossless_tail |=
+            self.inputs.extract_if(.., |input| input.id == id).any(|input| input.is_lossless);
+    }
+
+    /// Discards what can still be told apart of a stream. Returns each listener's frames of it that were unsent.
+    pub fn clear(&mut self, stream: &Stream, position: u64) -> Vec<(MemberId, u64)> {
+        let unmixed = self.mixdown.clear(stream.id);
+        self.inputs
+            .iter_mut()
+            .filter(|input| input.id == stream.id)
+            .for_each(|input| (input.position, input.noted) = (position, position));
+        let unsent = |mailbox: &Mailbox| {
+            unmixed + self.wish.format.rescale_up(mailbox.open().outbox.purge(stream.id), stream.format)
+        };
+        self.listeners.iter().map(|(id, mailbox)| (*id, unsent(mailbox))).collect()
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        self.mixdown.deadline(now)
+    }
+
+    /// Sends all that can be mixed now.
+    pub fn deliver(&mut self, now: Instant) {
+        let Wish { format, encoding, .. } = self.wish;
+        while self.mixdown.is_ready(now) {
+            self.mixdown.mix(now, format.frames(LONGEST_PACKET) as usize, &mut self.samples);
+            let mut bytes = Vec::new();
+            encoding.encode(&self.samples, &mut bytes);
+            // Once a lossless stream is in the mix, none of the mix may be dropped.
+            let is_lossless = self.has_lossless_tail
+                || self.inputs.iter().any(|input| input.is_lossless && input.position > input.noted);
+            let stream = if let ([only], false) = (&self.inputs[..], self.has_lossless_tail) {
+                only.id
+            } else {
+                MIXED
+            };
+            let frames = (self.samples.len() / format.channels()) as u32;
+            self.post(&Item::Audio {
+                stream,
+                frames,
+                bytes: bytes.into(),
+                live: (!is_lossless).then_some(now),
+            });
+        }
+        self.has_lossless_tail &= self.mixdown.deadline(now).is_some();
+        for input in self.inputs.iter_mut().filter(|input| input.is_lossless) {
+            let position = input.position.saturating_sub(self.mixdown.unmixed(input.id));
+            if position > input.noted {
+                input.noted = position;
+                self.listeners
+                    .iter()
+                    .for_each(|(_, mailbox)| mailbox.post(Item::Progress { stream: input.id, position }));
+            }
+        }
+    }
+
+    fn post(&self, item: &Item) {
+        self.listeners.iter().for_each(|(_, mailbox)| mailbox.post(item.clone()));
+    }
+}

@@ -1,0 +1,232 @@
+//! One stream in a room, on its way to native listeners as it is and to mixes decoded.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
+
+use bytes::Bytes;
+
+use super::{Member, MemberId, Mix, receive::Charge};
+use crate::{
+    codec::{Codec, LONGEST_PACKET, Packet, Sequencer},
+    pcm::Format,
+    protocol::{Delivery, Description, Flow, Item, LARGEST_PACKET, Message, WINDOW, encode_packet},
+    relay::{
+        mailbox::Mailbox,
+        metrics::Metrics,
+        refusal::{Refusal, require},
+    },
+};
+
+/// Bytes, with an allowance for each packet's own size.
+const MOST_HELD: usize = 6 * LARGEST_PACKET;
+const PACKET_COST: usize = 128;
+/// Opus's highest bitrate, with room for padding and redundancy.
+const MOST_OPUS_BYTES_PER_CHANNEL: usize = 8 << 10;
+
+pub(super) struct Stream {
+    pub id: u32,
+    pub owner: MemberId,
+    pub is_remote: bool,
+    description: Description,
+    pub format: Format,
+    pub codec: Codec,
+    pub delivery: Delivery,
+    pub flow: Flow,
+    audience: Vec<(MemberId, Arc<Mailbox>)>,
+    /// Exists while some mix needs it.
+    sequencer: Option<Sequencer>,
+    /// Lossless packets that were on their way when the last listener left. The next gets them.
+    held: Vec<(Packet, Option<Bytes>)>,
+    held_cost: usize,
+    held_mark: Option<u64>,
+    received_to: u64,
+}
+
+impl Stream {
+    pub fn new(id: u32, owner: MemberId, is_remote: bool, description: Description) -> Result<Self, Refusal> {
+        let (format, codec, delivery) = description.parse()?;
+        let received_to = description.position;
+        let (flow, audience, held) = (Flow::new(format, delivery, received_to), Vec::new(), Vec::new());
+        Ok(Self {
+            id,
+            owner,
+            is_remote,
+            description,
+            format,
+            codec,
+            delivery,
+            flow,
+            audience,
+            sequencer: None,
+            held,
+            held_cost: 0,
+            held_mark: None,
+            received_to,
+        })
+    }
+
+    /// Adds a listener, unless the stream is its own or would only go back to another node.
+    pub fn admit(&mut self, id: MemberId, member: &Member) {
+        if id == self.owner || self.is_remote && member.is_node() {
+            return;
+        }
+        let (mut description, position) = (self.description.clone(), self.flow.position());
+        description.position = position;
+        member.tell(&Message::Begin { stream: self.id, description });
+        if !member.is_plain() {
+            self.flow.join(id);
+            self.audience.push((id, member.mailbox.clone()));
+        } else if self.delivery == Delivery::Lossless {
+            self.flow.join(id);
+            self.flow.on_credit(id, position + self.format.frames(WINDOW));
+        }
+    }
+
+    /// As [`Flow::leave`].
+    pub fn dismiss(&mut self, listener: MemberId) -> Option<u64> {
+        self.audience.retain(|(id, _)| *id != listener);
+        self.flow.leave(listener)
+    }
+
+    pub fn tell_audience(&self, item: &Item) {
+        self.audience.iter().for_each(|(_, mailbox)| mailbox.post(item.clone()));
+    }
+
+    pub fn held_frames(&self) -> u64 {
+        self.received_to - self.flow.position()
+    }
+
+    pub fn accept(
+        &mut self,
+        packet: Packet,
+        wire: Option<Bytes>,
+        mixes: &mut [Mix],
+        metrics: &Metrics,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        let (Packet { position, frames, .. }, expected) = (&packet, self.received_to);
+        let (longest, bytes) = (self.format.frames(LONGEST_PACKET), packet.payload.len());
+        require!(
+            u64::from(*frames) <= longest,
+            Limit,
+            "a packet of {frames} frames is over the limit of {LONGEST_PACKET:?}"
+        );
+        let most_bytes = self.format.channels()
+            * match self.codec {
+                Codec::Opus => MOST_OPUS_BYTES_PER_CHANNEL,
+                Codec::Pcm(encoding) => *frames as usize * encoding.sample_size(),
+            };
+        require!(bytes <= most_bytes, Invalid, "a packet of {frames} frames cannot have {bytes} bytes");
+        require!(
+            *position >= expected,
+            Invalid,
+            "a packet at position {position} is behind the stream, which is at {expected}"
+        );
+        if self.delivery == Delivery::Lossless {
+            require!(
+                *position == expected,
+                Invalid,
+                "a lossless stream skipped from position {expected} to {position}"
+            );
+            let granted = self.flow.granted();
+            require!(
+                *frames == 0 || *position < granted + longest,
+                Limit,
+                "a packet at position {position} is past its credit of {granted}"
+            );
+        }
+        self.received_to = packet.end();
+        if self.delivery == Delivery::Live || self.flow.has_listeners() {
+            self.forward(&packet, wire, mixes, metrics, now);
+            return Ok(());
+        }
+        self.held_cost += bytes + PACKET_COST;
+        require!(self.held_cost <= MOST_HELD, Limit, "too many packets were sent to a room with no listener");
+        self.held.push((packet, wire));
+        Ok(())
+    }
+
+    pub fn release_held(&mut self, mixes: &mut [Mix], metrics: &Metrics, now: Instant) {
+        if self.flow.has_listeners() {
+            for (packet, wire) in std::mem::take(&mut self.held) {
+                self.forward(&packet, wire, mixes, metrics, now);
+            }
+            self.held_cost = 0;
+            self.held_mark.take().map(|position| self.mark(position, now));
+        }
+    }
+
+    fn forward(
+        &mut self,
+        packet: &Packet,
+        wire: Option<Bytes>,
+        mixes: &mut [Mix],
+        metrics: &Metrics,
+        now: Instant,
+    ) {
+        let live = (self.delivery == Delivery::Live).then_some(now);
+        self.flow.sent(packet.end());
+        if !self.audience.is_empty() {
+            let bytes = wire.unwrap_or_else(|| encode_packet(self.id, packet));
+            self.tell_audience(&Item::Audio { stream: self.id, frames: packet.frames, bytes, live });
+        }
+        let mut decoding: Vec<&mut Mix> = Vec::new();
+        for mix in mixes.iter_mut().filter(|mix| mix.includes(self)) {
+            if !mix.pass_on(self, packet, live) {
+                decoding.push(mix);
+            }
+        }
+        if decoding.is_empty() {
+            return self.sequencer = None;
+        }
+        if self.sequencer.is_none() {
+            self.sequencer = Sequencer::new(self.codec, self.format, packet.position).ok();
+        }
+        let Some(sequencer) = &mut self.sequencer else { return };
+        let decoded = sequencer.decode(packet, 0);
+        metrics.corrupt_packets.fetch_add(decoded.is_corrupt.into(), Relaxed);
+        for mix in &mut decoding {
+            metrics
+                .dropped_frames
+                .fetch_add(mix.push(self.id, decoded.samples, packet.is_last, now), Relaxed);
+        }
+        decoding.iter_mut().for_each(|mix| mix.note_position(self.id, sequencer.position()));
+    }
+
+    pub fn mark(&mut self, position: u64, now: Instant) -> Charge {
+        if position > self.flow.position() && !self.held.is_empty() {
+            self.held_mark = Some(position);
+            return Charge::Bytes;
+        }
+        let Some(position) = self.flow.mark(position, now) else { return Charge::Bytes };
+        self.tell_audience(&Item::text(&Message::Mark { stream: self.id, position }));
+        if self.delivery == Delivery::Lossless { Charge::Nothing } else { Charge::Bytes }
+    }
+
+    /// Discards what has not gone out, and returns the position from which the stream goes on.
+    pub fn clear(&mut self, position: u64, mixes: &mut [Mix], now: Instant) -> u64 {
+        let (sent_to, position) = (self.flow.position(), position.max(self.received_to));
+        self.flow.clear(position, now);
+        (self.held, self.held_cost, self.held_mark, self.sequencer, self.received_to) =
+            (Vec::new(), 0, None, None, position);
+        for (_, mailbox) in &self.audience {
+            mailbox.open().outbox.purge(self.id);
+        }
+        for mix in mixes {
+            let unsent_by_listener = if mix.includes(self) { mix.clear(self, position) } else { Vec::new() };
+            for (listener, unsent) in unsent_by_listener {
+                self.flow.on_cleared(listener, position, sent_to.saturating_sub(unsent));
+                self.flow.on_credit(listener, position + self.format.frames(WINDOW));
+            }
+        }
+        position
+    }
+
+    /// Gives the mixes the last of the stream.
+    pub fn finish(&mut self, mixes: &mut [Mix], now: Instant) {
+        let tail = self.sequencer.as_mut().map_or(&[][..], Sequencer::finish);
+        mixes.iter_mut().for_each(|mix| mix.close(self.id, tail, now));
+    }
+}

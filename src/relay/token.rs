@@ -1,0 +1,166 @@
+//! Access tokens: JSON Web Tokens signed with HMAC-SHA-256.
+
+use std::{
+    fmt,
+    str::FromStr,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    refusal::{Reason, Refusal, require},
+    registry::check_room_name,
+};
+use crate::{
+    error::{Error, Result, ensure, error},
+    protocol::check_name,
+};
+
+/// The version of the claims. A token without one is of version 1.
+const VERSION: u32 = 1;
+
+/// What a client does in a room. It parses from, and displays as, `send`, `listen` or `both`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Role {
+    /// It only sends.
+    Send,
+    /// It only listens.
+    Listen,
+    /// It sends and listens.
+    Both,
+}
+
+impl Role {
+    pub(super) fn sends(self) -> bool {
+        self != Self::Listen
+    }
+
+    pub(super) fn listens(self) -> bool {
+        self != Self::Send
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Send => "send",
+            Self::Listen => "listen",
+            Self::Both => "both",
+        })
+    }
+}
+
+impl FromStr for Role {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let role = [Self::Send, Self::Listen, Self::Both].into_iter().find(|role| role.to_string() == name);
+        role.ok_or_else(|| error!(InvalidSetting, "{name:?} is not send, listen or both"))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Claims {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    v: Option<u32>,
+    room: String,
+    role: String,
+    /// Seconds since 1970. Some libraries write a fraction.
+    exp: serde_json::Number,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
+}
+
+/// The right to join one room of a relay that has a secret.
+///
+/// ```
+/// use std::time::Duration;
+/// use pcmflow::{Role, Token};
+///
+/// let token = Token::new("demo", Role::Listen).valid_for(Duration::from_secs(600)).sign(b"a secret of 32 random bytes or more")?;
+/// assert_eq!(token.split('.').count(), 3);
+/// # Ok::<(), pcmflow::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Token {
+    room: String,
+    pub(super) role: Role,
+    pub(super) name: Option<String>,
+    valid_for: Duration,
+}
+
+impl Token {
+    /// A token that is valid for an hour.
+    pub fn new(room: impl Into<String>, role: Role) -> Self {
+        Self { room: room.into(), role, name: None, valid_for: Duration::from_secs(3600) }
+    }
+
+    /// How long after signing it can be used to join. A client that has joined may stay for longer.
+    pub fn valid_for(self, valid_for: Duration) -> Self {
+        Self { valid_for, ..self }
+    }
+
+    /// The name that listeners will see on the holder's streams, whatever the holder says.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    /// The token as text.
+    pub fn sign(&self, secret: impl AsRef<[u8]>) -> Result<String> {
+        ensure!(!secret.as_ref().is_empty(), InvalidSetting, "the secret is empty");
+        check_room_name(&self.room)?;
+        self.name.as_deref().map_or(Ok(()), check_name)?;
+        let end = since_1970().saturating_add(self.valid_for);
+        let exp = end.as_secs().saturating_add((!self.valid_for.is_zero()).into()).min(1 << 40).into();
+        let claims = Claims {
+            v: Some(VERSION),
+            room: self.room.clone(),
+            role: self.role.to_string(),
+            exp,
+            name: self.name.clone(),
+        };
+        jsonwebtoken::encode(
+            &Header::new(Algorithm::HS256),
+            &claims,
+            &EncodingKey::from_secret(secret.as_ref()),
+        )
+        .map_err(|cause| error!(InvalidSetting, "cannot sign the token: {cause}"))
+    }
+
+    /// No message quotes the token, since messages are logged.
+    pub(super) fn verify(text: &str, secret: &[u8], room: &str) -> Result<Self, Refusal> {
+        let mut validation = Validation::new(Algorithm::HS256);
+        (validation.validate_exp, validation.validate_nbf, validation.validate_aud) = (false, true, false);
+        validation.required_spec_claims.clear();
+        let decoded = jsonwebtoken::decode::<Claims>(text, &DecodingKey::from_secret(secret), &validation);
+        let claims = decoded
+            .map_err(|error| {
+                Reason::Unknown.because(match error.kind() {
+                    ErrorKind::InvalidSignature => "the token was not signed with this relay's secret",
+                    ErrorKind::InvalidAlgorithm => "the token is not signed with HS256",
+                    ErrorKind::ImmatureSignature => "the token is not valid yet",
+                    _ => "the token is malformed: it must be an HS256 JWT with the claims room, role and exp",
+                })
+            })?
+            .claims;
+        require!(
+            claims.v.unwrap_or(1) <= VERSION,
+            Unknown,
+            "the token is of a later version than this relay knows"
+        );
+        require!(claims.exp.as_f64() > Some(since_1970().as_secs_f64()), Unknown, "the token has expired");
+        require!(claims.room == room, Forbidden, "the token is for another room");
+        let role = claims
+            .role
+            .parse()
+            .map_err(|_| Reason::Unknown.because("the token's role is not send, listen or both"))?;
+        Ok(Self { name: claims.name, ..Self::new(room, role) })
+    }
+}
+
+fn since_1970() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
