@@ -7,16 +7,18 @@ use super::{
 };
 use crate::{
     error::Result,
-    pcm::{Encoding, Format, crossfade},
+    pcm::{Encoding, Format, crossfade, kernels},
 };
 
 /// Opus's speech coder conceals in steps of this length.
 const GUESS_MS: u64 = 10;
 const SEAM_MS: u64 = 3;
-/// When concealment starts to fade, and when it is silent. A repeated period soon buzzes, whereas Opus
-/// decays by itself to the comfort noise that a DTX sender refreshes every 400 ms.
+/// When concealment starts to fade, and when it is silent. A repeated period soon buzzes, and Opus's
+/// guess turns to noise. Quiet noise is kept up, since a DTX sender refreshes it only every 400 ms.
 const PCM_FADE_MS: [u64; 2] = [10, 60];
-const OPUS_FADE_MS: [u64; 2] = [420, 500];
+const OPUS_FADE_MS: [u64; 2] = [60, 200];
+const COMFORT_FADE_MS: [u64; 2] = [420, 500];
+const LOUDEST_COMFORT_NOISE: f32 = 0.02;
 
 /// What the concealment before a packet, if there was any, turned out to stand for.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +43,8 @@ pub(crate) struct Decoder {
     guess: Vec<f32>,
     /// Frames guessed since the last packet.
     guessed: usize,
+    /// The frames at which this guess starts to fade, and is silent.
+    fade: [usize; 2],
 }
 
 impl Decoder {
@@ -52,7 +56,7 @@ impl Decoder {
         };
         let decoded = vec![0.0; opus_frames * format.channels()].into();
         let guess = Vec::with_capacity(format.millis(2 * GUESS_MS + 1) * format.channels());
-        Ok(Self { format, source, decoded, guess, guessed: 0 })
+        Ok(Self { format, source, decoded, guess, guessed: 0, fade: [0, 1] })
     }
 
     /// The most frames that one packet decodes to.
@@ -176,24 +180,20 @@ impl Decoder {
         self.format.millis(SEAM_MS) * self.format.channels()
     }
 
-    fn fade(&self) -> [usize; 2] {
-        if matches!(self.source, Source::Opus(_)) { OPUS_FADE_MS } else { PCM_FADE_MS }
-            .map(|ms| self.format.millis(ms))
-    }
-
     fn extend_guess(&mut self, samples: usize) {
         if self.guess.len() >= samples {
             return;
         }
-        let (start, channels, [fades, silent]) = (self.guess.len(), self.format.channels(), self.fade());
+        let (start, channels) = (self.guess.len(), self.format.channels());
         let frames = self.format.millis(GUESS_MS);
         self.guess.resize(start + frames * channels, 0.0);
         let fresh = &mut self.guess[start..];
         match &mut self.source {
-            _ if self.guessed >= silent => {}
+            _ if self.guessed >= self.fade[1] => {}
             Source::Pcm(_, concealer) => {
                 if self.guessed == 0 {
                     concealer.begin();
+                    self.fade = PCM_FADE_MS.map(|ms| self.format.millis(ms));
                 }
                 concealer.conceal(fresh);
             }
@@ -202,8 +202,13 @@ impl Decoder {
                     decoder.save();
                 }
                 decoder.conceal(fresh);
+                if self.guessed == 0 {
+                    let is_quiet = kernels::measure(fresh).peak < LOUDEST_COMFORT_NOISE;
+                    self.fade = if is_quiet { COMFORT_FADE_MS } else { OPUS_FADE_MS }.map(|ms| self.format.millis(ms));
+                }
             }
         }
+        let [fades, silent] = self.fade;
         for (index, frame) in fresh.chunks_exact_mut(channels).enumerate() {
             let gain =
                 (silent.saturating_sub(self.guessed + index) as f32 / (silent - fades) as f32).min(1.0);
@@ -217,7 +222,7 @@ impl Decoder {
         let is_opus = matches!(self.source, Source::Opus(_));
         // Opus joins a packet to its own concealment, if that ends exactly where the packet begins.
         let joins_itself = is_opus && seam == Seam::Loss && skip == 0 && self.guess.is_empty();
-        if self.guessed == 0 || joins_itself && self.guessed <= self.fade()[0] {
+        if self.guessed == 0 || joins_itself && self.guessed <= self.fade[0] {
             return;
         }
         self.extend_guess(self.seam_samples());

@@ -147,7 +147,10 @@ fn describe(fmt: &[u8]) -> Result<(Format, Storage)> {
         (ALAW, 1) => Storage::Plain(Encoding::Alaw),
         (MULAW, 1) => Storage::Plain(Encoding::Mulaw),
         (PCM | FLOAT | ALAW | MULAW, _) => {
-            return Err(error!(Unsupported, "the WAV's {bits}-bit samples in {size} bytes are not supported"));
+            return Err(error!(
+                Unsupported,
+                "the WAV's {bits}-bit samples in {size} bytes are not supported"
+            ));
         }
         _ => {
             let name = match tag {

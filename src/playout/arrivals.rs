@@ -15,6 +15,8 @@ struct Slot {
     /// The usual offset when the slot was filled.
     usual: f64,
     seconds: f32,
+    /// It stands for audio rebuilt from a later packet, and says nothing about what is usual.
+    is_rebuilt: bool,
 }
 
 /// One observation: audio of some length, some time ago, needed `excess` seconds more than is usual now.
@@ -56,17 +58,23 @@ impl Arrivals {
             (slot.needed, slot.seconds) = (slot.needed.max(needed), slot.seconds + seconds);
             return;
         }
+        let earlier = self.slots.iter().rev().filter(|slot| !slot.is_rebuilt);
+        let mut recent = [needed; USUAL_SLOTS];
+        let count = 1 + recent[1..].iter_mut().zip(earlier).map(|(to, slot)| *to = slot.needed).count();
+        self.usual = *recent[..count].select_nth_unstable_by(count / 4, f64::total_cmp).1;
+        self.push(Slot { needed, usual: self.usual, seconds, is_rebuilt: false });
+    }
+
+    /// Notes that `seconds` of missing audio could have been rebuilt at the offset `needed`.
+    pub fn observe_rebuilt(&mut self, needed: f64, seconds: f32) {
+        self.push(Slot { needed, usual: self.usual, seconds: seconds.max(SLOT_SECONDS), is_rebuilt: true });
+    }
+
+    fn push(&mut self, slot: Slot) {
         if self.slots.len() == MOST_SLOTS {
             self.slots.pop_front();
         }
-        let mut recent = [needed; USUAL_SLOTS];
-        let count = 1 + recent[1..]
-            .iter_mut()
-            .zip(self.slots.iter().rev())
-            .map(|(to, slot)| *to = slot.needed)
-            .count();
-        self.usual = *recent[..count].select_nth_unstable_by(count / 4, f64::total_cmp).1;
-        self.slots.push_back(Slot { needed, usual: self.usual, seconds });
+        self.slots.push_back(slot);
     }
 
     pub fn observe_transit(&mut self, transit: f64) {

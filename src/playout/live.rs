@@ -26,7 +26,7 @@ const RETRY_INTERVAL: f64 = 0.004;
 /// The share of the output that splices in silence may take.
 const SILENCE_SHARE: f64 = 0.5;
 /// With more drift than this, packets slide against the callbacks, so the worst phase will come.
-const SLIDING_DRIFT: f64 = 15e-6;
+const SLIDING_DRIFT: f64 = 10e-6;
 /// When the delay has been this far off its target for this long, speed is bent to mend it.
 const STUBBORN_ERROR: f64 = 0.003;
 const STUBBORN_TIME: f64 = 3.0;
@@ -81,7 +81,7 @@ pub(crate) struct Playout {
 
     /// Seconds rendered, corrected for drift.
     clock: f64,
-    /// The length of the longest recent render.
+    /// The usual length of a render.
     period: f64,
     /// The delay to aim for, above the usual offset.
     target: f64,
@@ -117,7 +117,7 @@ impl Playout {
             decoder,
             store: Store::new(),
             arrivals: Arrivals::new(),
-            drift: Drift::default(),
+            drift: Drift::new(),
             policy: Policy::new(settings)?,
             varispeed: Varispeed::new(format),
             is_resampling: false,
@@ -236,7 +236,7 @@ impl Playout {
     /// Overwrites `output` with the next frames.
     pub fn render(&mut self, output: &mut [f32]) {
         let channels = self.format.channels();
-        self.period = self.seconds((output.len() / channels) as i64).max(self.period * 0.999);
+        self.period += (self.seconds((output.len() / channels) as i64) - self.period) / 16.0;
         if self.clock >= self.next_target_at {
             self.target = self.policy.target(&self.arrivals);
             self.next_target_at = self.clock + TARGET_INTERVAL;
@@ -281,7 +281,7 @@ impl Playout {
             return;
         }
         if *reach > 0 {
-            self.arrivals.observe(needed + self.seconds(*reach), self.seconds(*reach) as f32);
+            self.arrivals.observe_rebuilt(needed + self.seconds(*reach), self.seconds(*reach) as f32);
         }
         self.arrivals.observe(needed, self.seconds(end - start) as f32);
         self.arrivals.observe_transit(transit);
@@ -299,6 +299,8 @@ impl Playout {
         }
         match self.policy.action(delay, self.target) {
             _ if !self.is_running || is_ending => {}
+            // A wait that covered a loss or a silence is no delay, as will be found in a moment.
+            _ if self.waited > 0 && self.store.first().is_some_and(|first| Some(first.start - self.tolerance) > self.tape_end) => {}
             Action::Skip(seconds) if self.skip(self.frames(seconds)) => {}
             Action::Splice(splice) if self.clock >= self.next_splice_at && self.is_playing() => {
                 while self.tape.ahead() < self.tape.wanted_ahead() && self.decode_next() {}
@@ -322,7 +324,9 @@ impl Playout {
         {
             return false;
         }
+        let mut dropped = frames.min(self.tape_end.unwrap_or(to) - from);
         if self.tape_end <= Some(to) {
+            dropped += self.store.frames_between(from + dropped, to);
             if self.is_playing() {
                 let lacking = self.format.millis(3).saturating_sub(self.tape.ahead());
                 self.decoder.conceal(lacking, &mut self.tape.samples);
@@ -337,7 +341,8 @@ impl Playout {
             self.settle_wait(true);
             (self.tape_end, self.last_sequence) = (Some(to), None);
         }
-        self.counters.dropped += (to - from) as u64;
+        self.counters.dropped += dropped as u64;
+        self.counters.lost += (frames - dropped).max(0) as u64;
         self.counters.dropped_in_time += (frames - self.owed).max(0) as u64;
         self.owed = (self.owed - frames).max(0);
         true

@@ -81,7 +81,7 @@ impl Tuning {
                     (knob("SHARE", 0.2) as f32, knob("T1", 1.5) as f32),
                     (1.0 - knob("SHARE", 0.2) as f32, knob("T2", 8.0) as f32),
                 ],
-                margin: knob("MARGIN", 0.001),
+                margin: knob("MARGIN", 0.0005),
                 first_margin: 0.015,
                 skip_above: knob("SKIP", 0.15),
                 steering: 0.001,
@@ -169,9 +169,9 @@ impl Policy {
         // Being short of the target risks a glitch, so that is mended sooner than an excess.
         let (likeness, share) = match excess {
             ..-0.010 => (Some(knob("L0", 0.7) as f32), knob("S0", 0.2)),
-            ..-0.002 => (Some(0.9), 0.1),
-            ..-0.0007 => (None, 0.0),
-            ..0.001 => return Action::Play,
+            ..-0.004 => (Some(0.9), 0.1),
+            ..-0.0003 => (None, 0.0),
+            ..0.0005 => return Action::Play,
             ..0.012 => (None, 0.0),
             ..0.040 => (Some(0.9), knob("S1", 0.05)),
             _ => (Some(knob("L2", 0.8) as f32), knob("S2", 0.15)),

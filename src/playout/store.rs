@@ -41,6 +41,11 @@ impl Store {
         self.waiting.iter().rev().find(|stored| stored.start < start).map(|stored| stored.end)
     }
 
+    /// How many of the frames `from..to` are here.
+    pub fn frames_between(&self, from: i64, to: i64) -> i64 {
+        self.waiting.iter().map(|stored| (stored.end.min(to) - stored.start.max(from)).max(0)).sum()
+    }
+
     pub fn insert(&mut self, stored: Stored) {
         // Packets of pure pre-skip share a position, and then their sequence decides.
         let is_earlier = |other: &Stored| {

@@ -273,7 +273,7 @@ mod tests {
         flow.join(3);
         [(1, 100), (2, 100), (3, 900)]
             .into_iter()
-            .for_each(|(listener, credit)| flow.on_credit(listener, credit));
+            .for_each(|(listener, credit)| assert!(flow.on_credit(listener, credit)));
         flow.sent(100);
         assert_eq!(flow.stalled(now, patience, |listener| listener == 2), [0; 0]);
         assert_eq!(flow.stalled(now + patience, patience, |listener| listener == 2), [1]);

@@ -53,8 +53,8 @@ fn list() -> Result<Vec<DeviceInfo>> {
     Ok(listed)
 }
 
-fn is_sound_server(host: &cpal::Host) -> bool {
-    host.id().name().eq_ignore_ascii_case("pulseaudio")
+pub(super) fn is_sound_server(host: cpal::HostId) -> bool {
+    host.name().eq_ignore_ascii_case("pulseaudio")
 }
 
 /// cpal's PulseAudio client keeps its thread and socket until the server goes away, however it is
@@ -66,7 +66,7 @@ fn host() -> Arc<cpal::Host> {
         return host;
     }
     let host = Arc::new(cpal::default_host());
-    *server = is_sound_server(&host).then(|| host.clone());
+    *server = is_sound_server(host.id()).then(|| host.clone());
     host
 }
 
@@ -108,7 +108,7 @@ pub(super) fn find(direction: Direction, wanted: Option<&str>) -> Result<cpal::D
 pub(super) fn is_still_chosen(device: &cpal::Device, direction: Direction, wanted: Option<&str>) -> bool {
     let host = host();
     match wanted {
-        _ if !is_sound_server(&host) => true,
+        _ if !is_sound_server(host.id()) => true,
         None => default(&host, direction).is_some_and(|default| id(&default) == id(device)),
         Some(_) => all(&host, direction).is_ok_and(|all| all.iter().any(|other| id(other) == id(device))),
     }
@@ -132,7 +132,11 @@ fn pick(labels: &[(String, String)], direction: Direction, wanted: &str) -> Resu
             [] => {}
             [index] => return Ok(index),
             _ => {
-                return Err(error!(Device, "{wanted:?} matches several {direction} devices: {}", ids(&found)));
+                return Err(error!(
+                    Device,
+                    "{wanted:?} matches several {direction} devices: {}",
+                    ids(&found)
+                ));
             }
         }
     }

@@ -10,7 +10,7 @@ use cpal::{
     traits::DeviceTrait,
 };
 
-use super::system;
+use super::{catalogue, system};
 use crate::device::{Direction, Health, Port, sample::sealed::Convert};
 
 /// How long a sound server's reports of latency are checked against the clock.
@@ -46,8 +46,11 @@ fn build_as<S: SizedSample + Convert>(
     mut port: Port,
     health: Arc<Health>,
 ) -> Result<cpal::Stream, cpal::Error> {
-    // ALSA's null device never blocks, and at real-time priority would starve a core.
-    let may_be_realtime = device.id().is_ok_and(|id| id.id() != "null");
+    // ALSA's null device never blocks, and at real-time priority would starve a core. Capture from a
+    // sound server waits safely in its socket, and hurrying it only delays the server.
+    let may_be_realtime = device.id().is_ok_and(|id| {
+        id.id() != "null" && (direction == Direction::Output || !catalogue::is_sound_server(id.host()))
+    });
     let (mut is_due, status) = (may_be_realtime, health.clone());
     let mut promote = move || {
         if std::mem::take(&mut is_due) {

@@ -1,0 +1,177 @@
+//! The callbacks neither allocate nor free, whatever comes and goes around them.
+
+mod common;
+
+use std::{
+    alloc::{GlobalAlloc, Layout, System},
+    cell::Cell,
+    hint::black_box,
+    pin::pin,
+};
+
+use common::*;
+use pcmflow::{Engine, Feed, Host};
+
+thread_local! {
+    /// Calls to the allocator on this thread.
+    static CALLS: Cell<u64> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: every call goes on to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        CALLS.set(CALLS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+fn calls_in(work: impl FnOnce()) -> u64 {
+    let before = CALLS.get();
+    work();
+    CALLS.get() - before
+}
+
+/// Runs both callbacks once on a stereo host, and returns whether there was sound.
+#[track_caller]
+fn call_back(host: &mut Host, frames: usize, as_floats: bool) -> bool {
+    let (mut floats, mut longs) = (vec![0.0_f32; 2 * frames], vec![0_i32; 2 * frames]);
+    let calls = calls_in(|| {
+        if as_floats {
+            host.render(&mut floats);
+            host.capture(&floats);
+        } else {
+            host.render(&mut longs);
+            host.capture(&longs);
+        }
+    });
+    assert_eq!(calls, 0, "a callback of {frames} frames used the allocator");
+    floats.iter().any(|&sample| sample != 0.0) || longs.iter().any(|&sample| sample != 0)
+}
+
+#[test]
+fn the_counter_sees_an_allocation_and_a_free() {
+    assert_eq!(calls_in(|| drop(black_box(Box::new(1)))), 2);
+}
+
+#[test]
+fn players_and_recorders_come_and_go() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (engine, mut host) = Engine::hosted(format(48_000, 2));
+    let (mut players, mut recorders, mut sounded) = (Vec::new(), Vec::new(), 0);
+    for step in 0..4_000 {
+        let wanted =
+            format([8_000, 44_100, 48_000, 48_100, 96_000][random.usize(..5)], [1, 2, 6][random.usize(..3)]);
+        let index = random.usize(..players.len().max(1));
+        match (random.u8(..14), players.get_mut(index)) {
+            (0, _) | (_, None) => players.push(
+                engine
+                    .player_builder(wanted)
+                    .capacity(ms(20))
+                    .prebuffer(ms(random.u64(..9)))
+                    .start()
+                    .unwrap(),
+            ),
+            (1, _) => drop(players.swap_remove(index)),
+            (2..=5, Some(player)) => {
+                player.push(vec![0.1_f32; player.format().channels() * random.usize(..9_000)]).unwrap()
+            }
+            (6, Some(player)) => drop(now(&mut pin!(player.feed(vec![1_i16; 60_000])))),
+            (7, Some(player)) => drop(player.control().clear()),
+            (8, Some(player)) => player.control().pause(),
+            (9, Some(player)) => player.control().resume(),
+            (10, Some(player)) => player.control().set_volume(random.f32()).unwrap(),
+            (11, Some(player)) => drop(now(&mut player.drain())),
+            (12, _) if recorders.len() < 4 => {
+                recorders.push(engine.recorder(wanted).capacity(ms(300)).start::<i16>().unwrap())
+            }
+            _ => drop(recorders.pop()),
+        }
+        players.truncate(8);
+        recorders.iter_mut().take(1).for_each(|recorder| while recorder.try_next().is_some() {});
+        host.output.set_latency(ms(random.u64(..200)));
+        sounded +=
+            u32::from(call_back(&mut host, [1_056, 480, 1, 0, 24, 240, 240, 8_192][step % 8], random.bool()));
+    }
+    assert!(sounded > 1_000);
+    drop((players, recorders));
+    engine.close();
+    drop(engine);
+    (0..4).for_each(|_| drop(call_back(&mut host, 8_192, true)));
+}
+
+#[cfg(feature = "relay")]
+#[test]
+fn live_streams_come_and_go_with_loss_stalls_and_clears() {
+    use pcmflow::{Codec, Encoding, Relay, Room, RtpFormat, RtpReceiver, RtpSender, Wait};
+
+    let (engine, mut host) = Engine::hosted(format(48_000, 2));
+    let relay = Relay::builder().start().wait().unwrap();
+    let url = format!("ws://{}/rooms/a", relay.listen("127.0.0.1:0").wait().unwrap());
+    let (room, receiver) = (
+        Room::join(&url).wait().unwrap(),
+        RtpReceiver::bind("127.0.0.1:0", RtpFormat::opus()).wait().unwrap(),
+    );
+    let playbacks = [Room::join(&url).wait().unwrap().play(&engine), receiver.play(&engine)]
+        .map(|builder| builder.wait().unwrap());
+
+    // A link that loses, repeats and reorders datagrams.
+    let link = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    link.set_nonblocking(true).unwrap();
+    let lossy = RtpSender::open(&link.local_addr().unwrap().to_string()).wait().unwrap();
+    let mut datagrams = lossy.publish(format(16_000, 1)).wait().unwrap();
+    datagrams.push(speech().repeat(10)).unwrap();
+
+    let (mut random, mut publishers, mut held) = (fastrand::Rng::with_seed(2), Vec::new(), Vec::new());
+    for step in 0..900 {
+        if step % 100 == 0 {
+            let (codec, rate) = [
+                (Codec::Opus, 44_100),
+                (Codec::Pcm(Encoding::S16), 16_000),
+                (Codec::Pcm(Encoding::Mulaw), 8_000),
+            ][step / 100 % 3];
+            let mut publisher = room.publish(format(rate, 1 + step / 100 % 2)).codec(codec).wait().unwrap();
+            publisher.push(speech().repeat(4)).unwrap();
+            publishers.insert(0, publisher);
+            publishers.truncate(3);
+        } else if step % 170 == 0 {
+            publishers[0].control().clear();
+            publishers[0].push(speech()).unwrap();
+        }
+        let mut buffer = [0; 2_000];
+        while let Ok(length) = link.recv(&mut buffer) {
+            held.extend(std::iter::repeat_n(
+                buffer[..length].to_vec(),
+                [0, 1, 1, 1, 1, 1, 2][random.usize(..7)],
+            ));
+        }
+        while held.len() > random.usize(..3) {
+            link.send_to(&held.swap_remove(random.usize(..held.len())), receiver.local_addr()).unwrap();
+        }
+        // The device stalls once, and later runs ahead.
+        std::thread::sleep(ms(if step == 500 { 600 } else { 5 }));
+        call_back(&mut host, if step == 700 { 8_192 } else { 250 }, step % 2 == 0);
+    }
+    let [from_room, from_rtp] = playbacks.each_ref().map(|playback| playback.control().stats());
+    assert!(
+        from_room.frames > 0 && from_room.concealed > 0 && from_room.stretched > 0 && from_room.dropped > 0,
+        "{from_room:?}"
+    );
+    assert!(from_rtp.recovered > 0 && from_rtp.lost > 0 && from_rtp.duplicate_packets > 0, "{from_rtp:?}");
+    drop(playbacks);
+    for _ in 0..20 {
+        std::thread::sleep(ms(5));
+        call_back(&mut host, 480, true);
+    }
+}

@@ -1,0 +1,182 @@
+//! The plain dialect, through a bare WebSocket client.
+
+use futures_util::{SinkExt, StreamExt};
+use pcmflow::Feed;
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::{common::*, rig::*};
+
+const S16: &str = "format=s16&rate=16000&channels=1";
+
+#[tokio::test]
+async fn one_sender_in_the_listeners_format_is_passed_on_unchanged_with_no_text() {
+    let server = Server::start().await;
+    let mut listener = server.plain("role=listen&format=f32&rate=8000&channels=2").await;
+    let mut sender = server.plain("role=send&format=f32&rate=8000&channels=2").await;
+    // Noise holds NaNs too.
+    for message in to_bytes(&noise(4_000, 1)).chunks(800) {
+        sender.send(message).await;
+        assert_eq!(listener.receive().await, Message::binary(message.to_vec()));
+    }
+    sender.close().await;
+    assert!(tokio::time::timeout(ms(400), listener.receive()).await.is_err());
+}
+
+#[tokio::test]
+async fn n4_a_sender_may_cut_anywhere_and_a_late_listener_gets_whole_frames() {
+    let server = Server::start().await;
+    let query = "format=s16&rate=8000&channels=3";
+    let mut early = server.plain(&format!("role=listen&{query}")).await;
+    let mut sender = server.plain(&format!("role=send&{query}")).await;
+    let bytes = to_bytes(&noise(3_000, 2));
+    sender.send(&bytes[..601]).await;
+    assert_eq!(early.audio(600).await, bytes[..600]);
+    let (mut late, mut native) =
+        (server.plain(&format!("role=listen&{query}")).await, server.listener::<i16>().await);
+    for piece in bytes[601..].chunks(7) {
+        sender.send(piece).await;
+    }
+    sender.close().await;
+    assert_eq!(late.audio(5_400).await, bytes[600..]);
+    assert_eq!(collect(&mut native).await, from_bytes(&bytes[600..]));
+}
+
+#[tokio::test]
+async fn the_relay_decodes_and_converts_once_for_all_who_want_the_same() {
+    let server = Server::start().await;
+    let mut same = Vec::new();
+    for _ in 0..3 {
+        same.push(server.plain("role=listen&format=f32&rate=48000&channels=2").await);
+    }
+    let mut phone = server.plain("role=listen&format=mulaw&rate=8000").await;
+    assert_eq!(server.relay.stats().mixes, 2);
+    let mut sender = server.join().await.publish(format(16_000, 1)).lossless().await.unwrap();
+    sender.push(tone(500.0, 16_000, 4_000)).unwrap();
+    let finishing = tokio::spawn(sender.finish());
+    assert_eq!(phone.audio(2_000).await.len(), 2_000);
+    for listener in &mut same {
+        let samples: Vec<f32> = listener
+            .audio(96_000)
+            .await
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&bytes| f32::from_le_bytes(bytes))
+            .collect();
+        assert_eq!(samples.len(), 24_000);
+        assert!(likeness(&channel(&samples, 1, 2), &tone(500.0, 48_000, 12_000)) > 0.98);
+    }
+    finishing.await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn two_senders_are_summed_and_neither_hears_itself() {
+    let server = Server::start().await;
+    let mut listener = server.plain(&format!("role=listen&{S16}")).await;
+    let (mut one, mut two) =
+        (server.plain(&format!("role=both&{S16}")).await, server.plain(&format!("role=both&{S16}")).await);
+    for _ in 0..25 {
+        one.send(to_bytes(&[1_000; 320])).await;
+        two.send(to_bytes(&[30; 320])).await;
+        assert_eq!(
+            (from_bytes(&one.audio(640).await), from_bytes(&two.audio(640).await)),
+            (vec![30; 320], vec![1_000; 320])
+        );
+    }
+    let (mut total, mut together) = (0, 0);
+    while total < 25 * 320 * 1_030 {
+        let samples = from_bytes(&listener.audio(1).await);
+        total += samples.iter().map(|&sample| i32::from(sample)).sum::<i32>();
+        together += samples.iter().filter(|&&sample| sample == 1_030).count();
+    }
+    assert_eq!(total, 25 * 320 * 1_030);
+    assert!(together >= 12 * 320, "only {together} frames were mixed");
+}
+
+#[tokio::test]
+async fn a_lossless_sender_is_held_back_by_tcp_until_its_listener_reads() {
+    let server = Server::start().await;
+    let mut sender = server.plain(&format!("role=send&{S16}&delivery=lossless")).await;
+    let bytes = to_bytes(&noise(12_000_000, 3));
+    let mut sending = tokio::spawn({
+        let bytes = bytes.clone();
+        async move {
+            for piece in bytes.chunks(100_001) {
+                sender.send(piece).await;
+            }
+            sender.close().await;
+        }
+    });
+    assert!(tokio::time::timeout(ms(300), &mut sending).await.is_err(), "it did not wait in an empty room");
+    let mut listener = server.plain(&format!("role=listen&{S16}")).await;
+    assert!(tokio::time::timeout(ms(300), &mut sending).await.is_err(), "it did not wait for its listener");
+    assert!(server.relay.stats().bytes_received < 500_000);
+    assert_same(&listener.audio(bytes.len()).await, &bytes);
+    sending.await.unwrap();
+}
+
+#[tokio::test]
+async fn events_come_only_when_asked_for() {
+    let server = Server::start().await;
+    let mut listener = server.plain(&format!("role=listen&{S16}&events=1")).await;
+    let mut sender =
+        server.join().await.publish(format(16_000, 1)).pcm().lossless().name("<b>Ünï</b>").await.unwrap();
+    let begin = listener.expect("begin").await;
+    assert_eq!(
+        (&begin["rate"], &begin["codec"], &begin["name"]),
+        (&16_000.into(), &"s16".into(), &"<b>Ünï</b>".into())
+    );
+    sender.push(ramp(160_000)).unwrap();
+    listener.audio(100).await;
+    let cut = within(sender.control().clear()).await;
+    assert!(cut.cleared > 100_000);
+    assert_eq!(listener.expect("clear").await["position"], 160_000);
+    sender.push(ramp(10)).unwrap();
+    assert_eq!(from_bytes(&listener.audio(20).await), ramp(10));
+    within(sender.finish()).await.unwrap();
+    assert_eq!(listener.expect("end").await["position"], 160_010);
+}
+
+#[tokio::test]
+async fn a_wrong_url_is_refused_with_the_cause() {
+    let server = Server::start().await;
+    for (query, cause) in [
+        ("role=talk&rate=8000", "role=\"talk\" is not send, listen or both"),
+        ("role=send", "the URL needs rate="),
+        ("rate=16k", "rate=\"16k\" is not a number"),
+        ("rate=0", "a rate of 0 Hz is outside"),
+        ("rate=8000&channels=33", "a channel count of 33"),
+        ("rate=8000&format=s24", "format=\"s24\" is not s16, f32, mulaw or alaw"),
+        ("rate=8000&delivery=fast", "delivery=\"fast\" is not live or lossless"),
+    ] {
+        let (status, text) = server.connect(&format!("/rooms/test?{query}"), &[]).await.unwrap_err();
+        assert!(status == 400 && text.contains(cause), "{query}: {status} {text}");
+    }
+    assert_eq!(server.connect("/other", &[]).await.unwrap_err().0, 404);
+    assert_eq!(
+        server.connect("/rooms/test", &[("sec-websocket-protocol", "pcmflow.v9")]).await.unwrap_err().0,
+        400
+    );
+    assert_eq!(server.relay.stats().rooms, 0);
+}
+
+#[tokio::test]
+async fn f5_a_wav_file_sent_as_bare_samples_is_refused() {
+    let server = Server::start().await;
+    let mut sender = server.plain(&format!("role=send&{S16}")).await;
+    sender.send(std::fs::read(SPEECH_PATH).unwrap()).await;
+    let (code, reason) = sender.closing().await;
+    assert!(code == 1007 && reason.contains("WAV header"), "{code} {reason}");
+}
+
+#[tokio::test]
+async fn what_a_sender_sent_before_hanging_up_arrives() {
+    let server = Server::start().await;
+    let mut listener = server.listener::<i16>().await;
+    let mut sender = server.plain(&format!("role=send&{S16}&delivery=lossless")).await;
+    sender.0.feed(to_bytes(&speech()).into()).await.unwrap();
+    sender.0.close(None).await.unwrap();
+    assert_same(&collect(&mut listener).await, &speech());
+    assert_eq!(listener.control().error(), None);
+    assert!(matches!(sender.0.next().await, Some(Ok(Message::Close(_)))));
+}
