@@ -204,7 +204,8 @@ impl Decoder {
                 decoder.conceal(fresh);
                 if self.guessed == 0 {
                     let is_quiet = kernels::measure(fresh).peak < LOUDEST_COMFORT_NOISE;
-                    self.fade = if is_quiet { COMFORT_FADE_MS } else { OPUS_FADE_MS }.map(|ms| self.format.millis(ms));
+                    self.fade = if is_quiet { COMFORT_FADE_MS } else { OPUS_FADE_MS }
+                        .map(|ms| self.format.millis(ms));
                 }
             }
         }

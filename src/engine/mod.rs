@@ -7,6 +7,8 @@ mod hosted;
 mod hub;
 mod input;
 pub(crate) mod output;
+#[cfg(test)]
+mod recovery_tests;
 mod roster;
 mod virtual_device;
 

@@ -144,6 +144,7 @@ impl Simulation {
         let (mut output, mut resampled) = (vec![0.0; period * channels], Vec::new());
         let mut resampler = Resampler::new(rendered, self.format);
         let (mut lent, mut delays, mut is_finishing) = (0, Delays::default(), false);
+        let mut concealed_before_end = 0;
         for step in 0.. {
             let time = rendered.duration(step * period as u64);
             while let Some((packet, arrival)) = network.next_arrival(time)? {
@@ -162,6 +163,9 @@ impl Simulation {
             let delay = playout.is_playing().then(|| end.saturating_sub(network.sending_time(position)));
             delays.add(delay, position + network.pre_skip, self.period);
             let report = playout.report();
+            if delay.is_some() {
+                concealed_before_end = report.counters.concealed;
+            }
             let target = delay.map(|delay| {
                 Duration::from_secs_f64((delay.as_secs_f64() - report.delay + report.target).max(0.0))
             });
@@ -177,16 +181,17 @@ impl Simulation {
                 break;
             }
         }
-        Ok(self.report(&playout, &network, delays.mean()))
+        Ok(self.report(&playout, &network, delays.mean(), concealed_before_end))
     }
 
-    fn report(self, playout: &Playout, network: &Network<'_>, mean_delay: Duration) -> SimulationReport {
+    fn report(self, playout: &Playout, network: &Network<'_>, mean_delay: Duration, concealed_before_end: u64) -> SimulationReport {
         let (report, rendered, tally) = (playout.report(), playout.format(), Tally::default());
         tally.record(&report, rendered, self.format);
         let counters = report.counters;
         let sent = self.format.rescale(network.encoder.sent_to(), rendered).max(1);
-        // What was lost before the first packet that played, and after the last.
-        let unplaced = playout.first_position().unwrap_or(0) + sent.saturating_sub(playout.position());
+        // What was lost before the first packet that played, and after the last beyond what was concealed.
+        let unconcealed_end = sent.saturating_sub(playout.position() + counters.concealed - concealed_before_end);
+        let unplaced = playout.first_position().unwrap_or(0) + unconcealed_end;
         let percent = |frames: u64| 100.0 * frames as f64 / sent as f64;
         let packets = network.trace.iter().flatten().count() as u64;
         SimulationReport {

@@ -300,7 +300,11 @@ impl Playout {
         match self.policy.action(delay, self.target) {
             _ if !self.is_running || is_ending => {}
             // A wait that covered a loss or a silence is no delay, as will be found in a moment.
-            _ if self.waited > 0 && self.store.first().is_some_and(|first| Some(first.start - self.tolerance) > self.tape_end) => {}
+            _ if self.waited > 0
+                && self
+                    .store
+                    .first()
+                    .is_some_and(|first| Some(first.start - self.tolerance) > self.tape_end) => {}
             Action::Skip(seconds) if self.skip(self.frames(seconds)) => {}
             Action::Splice(splice) if self.clock >= self.next_splice_at && self.is_playing() => {
                 while self.tape.ahead() < self.tape.wanted_ahead() && self.decode_next() {}

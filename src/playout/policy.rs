@@ -61,29 +61,16 @@ struct Tuning {
     splices_sound: bool,
 }
 
-pub(super) fn knob(name: &str, default: f64) -> f64 {
-    static KNOBS: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    let knobs = KNOBS.get_or_init(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    knobs.iter().find(|(k, _)| k == name).map_or(default, |(_, v)| *v)
-}
-
 impl Tuning {
     fn of(profile: Profile) -> Self {
         match profile {
             Profile::Voice => Self {
                 bounds_ms: [0, 1_000],
-                concealment_cost: knob("COST", 2.0) as f32,
-                memory: [
-                    (knob("SHARE", 0.2) as f32, knob("T1", 1.5) as f32),
-                    (1.0 - knob("SHARE", 0.2) as f32, knob("T2", 8.0) as f32),
-                ],
-                margin: knob("MARGIN", 0.0005),
+                concealment_cost: 2.0,
+                memory: [(0.2, 1.5), (0.8, 8.0)],
+                margin: 0.0005,
                 first_margin: 0.015,
-                skip_above: knob("SKIP", 0.15),
+                skip_above: 0.1,
                 steering: 0.001,
                 splices_sound: true,
             },
@@ -168,13 +155,13 @@ impl Policy {
         }
         // Being short of the target risks a glitch, so that is mended sooner than an excess.
         let (likeness, share) = match excess {
-            ..-0.010 => (Some(knob("L0", 0.7) as f32), knob("S0", 0.2)),
+            ..-0.010 => (Some(0.8), 0.1),
             ..-0.004 => (Some(0.9), 0.1),
             ..-0.0003 => (None, 0.0),
             ..0.0005 => return Action::Play,
             ..0.012 => (None, 0.0),
-            ..0.040 => (Some(0.9), knob("S1", 0.05)),
-            _ => (Some(knob("L2", 0.8) as f32), knob("S2", 0.15)),
+            ..0.040 => (Some(0.9), 0.02),
+            _ => (Some(0.8), 0.08),
         };
         Action::Splice(Splice {
             wanted: excess,

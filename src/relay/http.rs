@@ -25,10 +25,23 @@ use crate::{
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const POLICY: &str = "default-src 'self'; connect-src 'self' ws: wss:; img-src data:; script-src 'self' blob:; frame-ancestors 'none'";
+const POLICY: &str = "default-src 'self'; connect-src 'self' ws: wss:; img-src data:; frame-ancestors 'none'";
 
 /// The page and the modules under it: path, type and content.
-const FILES: &[(&str, &str, &str)] = &[("/", "text/html; charset=utf-8", include_str!("web/index.html"))];
+const FILES: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("web/index.html")),
+    ("/page.css", "text/css; charset=utf-8", include_str!("web/page.css")),
+    ("/decoder.js", SCRIPT, include_str!("web/decoder.js")),
+    ("/encoder.js", SCRIPT, include_str!("web/encoder.js")),
+    ("/microphone.js", SCRIPT, include_str!("web/microphone.js")),
+    ("/page.js", SCRIPT, include_str!("web/page.js")),
+    ("/pcmflow.js", SCRIPT, include_str!("web/pcmflow.js")),
+    ("/playback.js", SCRIPT, include_str!("web/playback.js")),
+    ("/publisher.js", SCRIPT, include_str!("web/publisher.js")),
+    ("/room.js", SCRIPT, include_str!("web/room.js")),
+    ("/wire.js", SCRIPT, include_str!("web/wire.js")),
+    ("/worklet.js", SCRIPT, include_str!("web/worklet.js")),
+];
 
 /// How a request reached the relay's own listener.
 #[derive(Clone, Copy)]

@@ -41,7 +41,11 @@ fn assert_aligned(heard: &[f32], sent: &[f32], wanted: Format) {
     let (heard, sent) = (channel(heard, channels - 1, channels), channel(sent, channels - 1, channels));
     // libopus's speech coder is itself early by a fraction of a frame at 16 kHz.
     let (place, alike) = locate(&sent[20..sent.len() - 20], &heard);
-    assert!(wanted.duration(place.abs_diff(20) as u64) <= Duration::from_micros(65) && alike > 0.9, "{} frames off, and {alike} alike", place.abs_diff(20));
+    assert!(
+        wanted.duration(place.abs_diff(20) as u64) <= Duration::from_micros(65) && alike > 0.9,
+        "{} frames off, and {alike} alike",
+        place.abs_diff(20)
+    );
 }
 
 #[tokio::test]

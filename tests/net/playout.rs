@@ -184,7 +184,8 @@ fn loss_stalls_and_splices_make_no_click() {
         let stats = run.report.stats;
         assert!(stats.lost > 0 && stats.dropped > 0 && stats.stretched > 0, "{stats:?}");
         // A click is a sudden change of slope. The note's own is 0.0035, and a bare cut's up to 1.
-        let slopes: Vec<f32> = run.output[1_600..39 * 16_000].windows(2).map(|pair| pair[1] - pair[0]).collect();
+        let slopes: Vec<f32> =
+            run.output[1_600..39 * 16_000].windows(2).map(|pair| pair[1] - pair[0]).collect();
         assert!(largest_step(&slopes) < 0.03, "{codec}: {}", largest_step(&slopes));
     }
 }

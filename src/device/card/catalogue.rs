@@ -57,16 +57,24 @@ pub(super) fn is_sound_server(host: cpal::HostId) -> bool {
     host.name().eq_ignore_ascii_case("pulseaudio")
 }
 
+/// A host that nobody else uses for as long as it is held.
+///
 /// cpal's PulseAudio client keeps its thread and socket until the server goes away, however it is
-/// dropped. So the process shares one, for as long as it answers.
-fn host() -> Arc<cpal::Host> {
-    static SERVER: Mutex<Option<Arc<cpal::Host>>> = Mutex::new(None);
-    let mut server = lock(&SERVER);
-    if let Some(host) = server.clone().filter(|host| host.devices().is_ok()) {
-        return host;
+/// dropped, so connections are kept for use again. They cannot be shared, because the server ties
+/// all playback streams of one connection together.
+pub(super) fn host() -> Arc<cpal::Host> {
+    static CONNECTIONS: Mutex<Vec<Arc<cpal::Host>>> = Mutex::new(Vec::new());
+    let unused = || lock(&CONNECTIONS).iter().find(|host| Arc::strong_count(host) == 1).cloned();
+    while let Some(host) = unused() {
+        if host.devices().is_ok() {
+            return host;
+        }
+        lock(&CONNECTIONS).retain(|other| !Arc::ptr_eq(other, &host));
     }
     let host = Arc::new(cpal::default_host());
-    *server = is_sound_server(host.id()).then(|| host.clone());
+    if is_sound_server(host.id()) {
+        lock(&CONNECTIONS).push(host.clone());
+    }
     host
 }
 
@@ -93,8 +101,7 @@ pub(super) fn name(device: &cpal::Device) -> String {
     device.description().map_or_else(|_| id(device), |description| description.name().to_owned())
 }
 
-pub(super) fn find(direction: Direction, wanted: Option<&str>) -> Result<cpal::Device> {
-    let host = &host();
+pub(super) fn find(host: &cpal::Host, direction: Direction, wanted: Option<&str>) -> Result<cpal::Device> {
     let Some(wanted) = wanted else {
         return default(host, direction).ok_or_else(|| error!(Device, "there is no {direction} device"));
     };
@@ -105,12 +112,11 @@ pub(super) fn find(direction: Direction, wanted: Option<&str>) -> Result<cpal::D
 
 /// Whether the same choice would give the same device now. Elsewhere than on a sound server, the
 /// stream itself reports a change.
-pub(super) fn is_still_chosen(device: &cpal::Device, direction: Direction, wanted: Option<&str>) -> bool {
-    let host = host();
+pub(super) fn is_still_chosen(host: &cpal::Host, device: &cpal::Device, direction: Direction, wanted: Option<&str>) -> bool {
     match wanted {
         _ if !is_sound_server(host.id()) => true,
-        None => default(&host, direction).is_some_and(|default| id(&default) == id(device)),
-        Some(_) => all(&host, direction).is_ok_and(|all| all.iter().any(|other| id(other) == id(device))),
+        None => default(host, direction).is_some_and(|default| id(&default) == id(device)),
+        Some(_) => all(host, direction).is_ok_and(|all| all.iter().any(|other| id(other) == id(device))),
     }
 }
 

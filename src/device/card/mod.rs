@@ -37,7 +37,8 @@ impl Backend for SoundCards {
 impl SoundCards {
     fn probe(&self, direction: Direction) -> Result<Found> {
         let wanted = if direction == Direction::Input { self.input.clone() } else { self.output.clone() };
-        let device = catalogue::find(direction, wanted.as_deref())?;
+        let host = catalogue::host();
+        let device = catalogue::find(&host, direction, wanted.as_deref())?;
         let name = catalogue::name(&device);
         let (format, config) = configuration(&device, direction)
             .map_err(|cause| error!(Device, "no usable {direction} device was found ({name}: {cause})"))?;
@@ -56,7 +57,7 @@ impl SoundCards {
                 stream.play().map_err(failure)?;
                 let checker = spawn_until_dropped("pcmflow-choice", move |dropped| {
                     while !dropped(CHOICE_CHECK) {
-                        if !catalogue::is_still_chosen(&device, direction, wanted.as_deref()) {
+                        if !catalogue::is_still_chosen(&host, &device, direction, wanted.as_deref()) {
                             health.report(&health.superseded);
                         }
                     }

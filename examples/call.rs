@@ -1,0 +1,20 @@
+//! A call. Start `pcmflow relay`, and run this twice with the same room's URL.
+
+use std::time::Duration;
+
+use pcmflow::{Engine, Feed, Format, Room};
+
+#[tokio::main]
+async fn main() -> pcmflow::Result<()> {
+    let url = std::env::args().nth(1).unwrap_or("ws://127.0.0.1:7300/rooms/demo".into());
+    let (engine, room) = (Engine::open()?, Room::join(&url).await?);
+    let format = Format::new(48_000, 1)?;
+
+    let _everyone_else = room.play(&engine).await?;
+    let mut voice = room.publish(format).opus().await?;
+    let mut microphone = engine.recorder(format).chunk(Duration::from_millis(10)).start::<f32>()?;
+    while let Some(chunk) = microphone.next().await {
+        voice.feed(chunk).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,12 @@
+/**
+ * pcmflow's browser client: rooms in the native dialect, with the verbs of the Rust crate.
+ *
+ *     import { Room } from "http://127.0.0.1:7300/pcmflow.js";
+ *     const room = await Room.join("ws://127.0.0.1:7300/rooms/demo");
+ *     await room.play(new AudioContext());
+ *
+ * @module
+ */
+export { Room } from "./room.js";
+export { Microphone } from "./microphone.js";
+export { PcmflowError } from "./wire.js";

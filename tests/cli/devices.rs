@@ -1,0 +1,102 @@
+//! The commands that use sound devices, on a private PulseAudio.
+
+use crate::{common::*, process::*, rig::*};
+
+fn start(folder: &Folder, pulse: &Pulse, line: &str) -> Process {
+    Process::start(&mut pulse.connect(folder.command(line)))
+}
+
+#[test]
+fn play_and_record_are_bit_for_bit_and_a_signal_finishes_the_recording() {
+    let (folder, pulse) = (Folder::new(), Pulse::start(48_000));
+    let audio = noise(96_000, 1);
+    folder.write("in.raw", to_bytes(&audio));
+    let mut recorder = start(&folder, &pulse, "pcmflow record out.wav --period 100ms --stats recorded.json");
+    let mut right = start(&folder, &pulse, "pcmflow record right.raw --period 100ms --select-channels 2");
+    let lengths = || [folder.read("out.wav").len(), 2 * folder.read("right.raw").len()];
+    eventually("they record", || lengths().iter().all(|&length| length > 44));
+    start(
+        &folder,
+        &pulse,
+        "pcmflow play in.raw --rate 48000 --channels 2 --period 100ms --stats played.json",
+    )
+    .succeed();
+    let played = lengths();
+    eventually("they catch up", || lengths().iter().zip(played).all(|(now, then)| *now > then + 100_000));
+    for recorder in [&mut recorder, &mut right] {
+        recorder.signal(libc::SIGTERM);
+        recorder.succeed();
+    }
+    assert_same(trimmed(&folder.decoded("out.wav")), &audio);
+    assert_same(trimmed(&from_bytes(&folder.read("right.raw"))), &channel(&audio, 1, 2));
+    let (recorded, played) = (folder.json("recorded.json"), folder.json("played.json"));
+    assert_eq!(recorded["written"]["heard"], folder.read("out.wav").len() / 4 - 11);
+    assert_eq!(
+        (&played["played"]["heard"], &played["output_device"]["period_ms"]),
+        (&48_000.into(), &100.0.into())
+    );
+}
+
+#[test]
+fn record_stops_after_exactly_its_duration_and_devices_lists_both_ways() {
+    let (folder, pulse) = (Folder::new(), Pulse::start(48_000));
+    let recorded =
+        output_of(&mut pulse.connect(
+            folder.command("pcmflow record - --duration 333ms --rate 16000 --channels 1 --device far"),
+        ));
+    assert_eq!(recorded.len(), 2 * 5_328);
+    let listed = String::from_utf8(output_of(&mut pulse.connect(folder.command("pcmflow devices")))).unwrap();
+    assert!(
+        listed.lines().count() == 4
+            && listed.starts_with("output  near          48000 Hz stereo     Null Output (default)"),
+        "{listed}"
+    );
+    assert!(
+        start(&folder, &pulse, "pcmflow record x.wav --select-channels 3")
+            .fail()
+            .contains("channel 3 was selected")
+    );
+}
+
+#[test]
+fn a_call_carries_speech_from_one_microphone_to_the_other_speaker() {
+    let (folder, pulse) = (Folder::new(), Pulse::start(16_000));
+    let relay = RelayProcess::start(&folder, "");
+    pulse.control("load-module module-null-sink sink_name=elsewhere norewinds=1");
+    let (tap, call) =
+        (pulse.tap("far", 16_000), format!("pcmflow call {} --period 40ms --min-delay 200ms", relay.url()));
+    let mut callers = ["--input near --output elsewhere", "--input elsewhere --output far --stats call.json"]
+        .map(|devices| start(&folder, &pulse, &format!("{call} {devices}")));
+    eventually("both are talking", || pulse.count("source-outputs") == 3);
+    start(&folder, &pulse, "pcmflow play speech.wav --duration 2s").succeed();
+    let heard = channel(&floats(&tap.settled()), 0, 2);
+    let said = floats(&speech());
+    let recognised = said[..32_000]
+        .chunks(1_600)
+        .filter(|window| rms(window) > 0.03 && locate(window, &heard).1 > 0.85)
+        .count();
+    assert!(recognised >= 8, "only {recognised} windows were recognised");
+    for caller in &mut callers {
+        caller.signal(libc::SIGINT);
+        caller.succeed();
+    }
+    let stats = folder.json("call.json");
+    assert!(
+        stats["received"]["frames"].as_u64() > Some(32_000)
+            && stats["received"]["target_delay_ms"].as_f64() >= Some(200.0),
+        "{stats}"
+    );
+}
+
+#[test]
+fn a_lossless_sender_ends_when_its_last_frame_has_left_the_listeners_speaker() {
+    let (folder, pulse) = (Folder::new(), Pulse::start(16_000));
+    let (relay, tap) = (RelayProcess::start(&folder, ""), pulse.tap("near", 16_000));
+    let listener = start(&folder, &pulse, &format!("pcmflow listen {} --period 100ms", relay.url()));
+    folder.run(&format!(
+        "pcmflow send {} --from speech.wav --duration 2500ms --codec pcm --delivery lossless",
+        relay.url()
+    ));
+    drop(listener);
+    assert_same(trimmed(&channel(&tap.settled(), 0, 2)), trimmed(&speech()[..40_000]));
+}

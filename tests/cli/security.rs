@@ -1,0 +1,112 @@
+//! Secrets, tokens and TLS, from the command line.
+
+use pcmflow::{Feed, Room, Wait};
+
+use crate::{common::*, process::*, rig::*};
+
+const SECRET: &str = "a secret that is well over thirty-two bytes";
+
+fn make_certificate(folder: &Folder, name: &str) {
+    let subject =
+        "-subj /CN=localhost -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE";
+    folder.run(&format!("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 {subject} -keyout {name}.key -out {name}.pem"));
+}
+
+#[test]
+fn tokens_admit_and_never_reach_the_log() {
+    let folder = Folder::new();
+    folder.write("secret.txt", format!("\u{feff}{SECRET}\r\n"));
+    let mut relay = RelayProcess::start(&folder, "--secret-file secret.txt --log debug");
+    let token = |flags| {
+        String::from_utf8(output_of(
+            folder.command(&format!("pcmflow token {flags}")).env("PCMFLOW_SECRET", SECRET),
+        ))
+        .unwrap()
+        .trim()
+        .to_owned()
+    };
+    let tokens = ["test --role listen", "test --role send", "other", "test --valid-for 0"].map(token);
+    let send = format!("pcmflow send {} --from speech.wav --codec pcm --delivery lossless", relay.url());
+    for (wrong, cause) in
+        [(&tokens[0], "may not send"), (&tokens[2], "for another room"), (&tokens[3], "has expired")]
+    {
+        assert!(folder.start(&format!("{send} --token {wrong}")).fail().contains(cause), "{cause}");
+        let refusal = folder.start(&send.replace("/test", &format!("/test?token={wrong}"))).fail();
+        assert!(refusal.contains(cause) && !refusal.contains(wrong), "{refusal}");
+    }
+    assert!(folder.start(&send).fail().ends_with("401 Unauthorized: this relay needs a token"));
+    let mut listener =
+        folder.start(&format!("pcmflow listen {}?token={} --to out.wav --once", relay.url(), tokens[0]));
+    output_of(folder.command(&send).env("PCMFLOW_TOKEN", &tokens[1]));
+    listener.succeed();
+    assert!(folder.read("out.wav") == folder.read("speech.wav"));
+
+    relay.process.signal(libc::SIGTERM);
+    relay.process.succeed();
+    let log = relay.process.errors();
+    assert!(log.contains("the token has expired") && log.contains("joined"), "{log}");
+    assert!(
+        tokens.iter().flat_map(|token| token.split('.')).all(|part| !log.contains(part))
+            && !log.contains(SECRET),
+        "{log}"
+    );
+}
+
+#[test]
+fn a_token_from_another_library_is_accepted() {
+    let folder = Folder::new();
+    folder.write("secret.txt", SECRET);
+    let relay = RelayProcess::start(&folder, "--secret-file secret.txt");
+    let script = "import jwt, sys, time; print(jwt.encode({'room': 'test', 'role': 'send', 'exp': time.time() + 60, 'sub': 'x'}, sys.argv[1]))";
+    let token = output_of(
+        std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.venv/bin/python"))
+            .args(["-c", script, SECRET]),
+    );
+    let room = Room::builder(&relay.url()).token(String::from_utf8(token).unwrap()).join().wait().unwrap();
+    assert_eq!(room.publish(format(8_000, 1)).wait().unwrap().finish().wait(), Ok(()));
+}
+
+#[test]
+fn off_loopback_the_relay_refuses_to_start_without_a_secret() {
+    let refusal = Folder::new().start("pcmflow relay --listen 0.0.0.0:0").fail();
+    assert!(refusal.contains("PCMFLOW_SECRET") && refusal.contains("--open"), "{refusal}");
+}
+
+#[test]
+fn tls_carries_audio_and_a_certificate_that_is_not_trusted_is_refused() {
+    let folder = Folder::new();
+    ["own", "other"].into_iter().for_each(|name| make_certificate(&folder, name));
+    let relay = RelayProcess::start(&folder, "--tls-cert own.pem --tls-key own.key");
+    let url = format!("wss://{}/rooms/test", relay.address.replace("127.0.0.1", "localhost"));
+    let mut listener = Process::start(
+        folder.command(&format!("pcmflow listen {url} --to out.wav --once")).env("SSL_CERT_FILE", "own.pem"),
+    );
+    folder.run(&format!("pcmflow send {url} --ca own.pem --from speech.wav --codec pcm --delivery lossless"));
+    listener.succeed();
+    assert!(folder.read("out.wav") == folder.read("speech.wav"));
+
+    for wrong in [
+        url.clone(),
+        format!("{url} --ca other.pem"),
+        format!("wss://{}/rooms/test --ca own.pem", relay.address),
+    ] {
+        let refusal = folder.start(&format!("pcmflow listen {wrong} --to -")).fail();
+        assert!(refusal.contains("invalid peer certificate"), "{refusal}");
+    }
+    let (status, _, message) =
+        folder.pipe("pcmflow relay --listen 127.0.0.1:0 --tls-cert own.pem --tls-key other.key", &[]);
+    assert!(status == 2 && message.contains("do not work together"), "{message}");
+}
+
+#[test]
+fn n5_wss_connects_in_a_program_where_rustls_cannot_choose_a_provider() {
+    // The tests build rustls with `custom-provider`, which leaves it as undecided as two providers do.
+    assert!(std::panic::catch_unwind(|| drop(rustls::ClientConfig::builder())).is_err());
+    let folder = Folder::new();
+    make_certificate(&folder, "own");
+    let relay =
+        pcmflow::Relay::builder().tls(folder.read("own.pem"), folder.read("own.key")).start().wait().unwrap();
+    let url = format!("wss://localhost:{}/rooms/test", relay.listen("127.0.0.1:0").wait().unwrap().port());
+    let room = Room::builder(&url).trust(folder.read("own.pem")).join().wait().unwrap();
+    assert_eq!(room.publish(format(8_000, 1)).wait().unwrap().finish().wait(), Ok(()));
+}
