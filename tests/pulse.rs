@@ -116,7 +116,9 @@ fn d5_opening_and_dropping_100_times_leaves_nothing_behind() {
     };
     // Connections to the sound server are kept for use again: as many as were ever open at once.
     let engines = [(); 4].map(|()| engine());
-    let handles = engines.each_ref().map(|engine| (engine.player(format(8_000, 1)), engine.recorder(format(8_000, 1)).start::<i16>()));
+    let handles = engines
+        .each_ref()
+        .map(|engine| (engine.player(format(8_000, 1)), engine.recorder(format(8_000, 1)).start::<i16>()));
     drop((engines, handles));
     let before = held();
     for _ in 0..25 {

@@ -189,7 +189,9 @@ impl FileReader {
         (0..=usize::from(is_padded)).any(|padding| {
             let start = unread + padding;
             let remaining = self.present.map(|present| present.saturating_sub(self.offset + start as u64));
-            self.bytes.get(start..).is_none_or(|after| after.len() < self.frame_size().min(2) || wav::is_chunk(after, remaining))
+            self.bytes
+                .get(start..)
+                .is_none_or(|after| after.len() < self.frame_size().min(2) || wav::is_chunk(after, remaining))
         })
     }
 

@@ -184,13 +184,20 @@ impl Simulation {
         Ok(self.report(&playout, &network, delays.mean(), concealed_before_end))
     }
 
-    fn report(self, playout: &Playout, network: &Network<'_>, mean_delay: Duration, concealed_before_end: u64) -> SimulationReport {
+    fn report(
+        self,
+        playout: &Playout,
+        network: &Network<'_>,
+        mean_delay: Duration,
+        concealed_before_end: u64,
+    ) -> SimulationReport {
         let (report, rendered, tally) = (playout.report(), playout.format(), Tally::default());
         tally.record(&report, rendered, self.format);
         let counters = report.counters;
         let sent = self.format.rescale(network.encoder.sent_to(), rendered).max(1);
         // What was lost before the first packet that played, and after the last beyond what was concealed.
-        let unconcealed_end = sent.saturating_sub(playout.position() + counters.concealed - concealed_before_end);
+        let unconcealed_end =
+            sent.saturating_sub(playout.position() + counters.concealed - concealed_before_end);
         let unplaced = playout.first_position().unwrap_or(0) + unconcealed_end;
         let percent = |frames: u64| 100.0 * frames as f64 / sent as f64;
         let packets = network.trace.iter().flatten().count() as u64;

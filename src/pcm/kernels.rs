@@ -73,7 +73,7 @@ impl Lanes {
 
     #[inline(always)]
     fn add(&mut self, samples: [f32; LANES]) {
-        for (lane, sample) in samples.into_iter().enumerate() {
+        for (lane, &sample) in samples.iter().enumerate() {
             self.peaks[lane] = greater(sample.abs(), self.peaks[lane]);
             self.squares[lane] += sample * sample;
         }
@@ -164,8 +164,12 @@ vectorised! {
         let (output_blocks, output_rest) = output[..length].as_chunks_mut::<LANES>();
         let mut lanes = Lanes::EMPTY;
         for (to, from) in output_blocks.iter_mut().zip(input_blocks) {
-            let scaled = from.map(|sample| sample * gain);
-            *to = std::array::from_fn(|lane| to[lane] + scaled[lane]);
+            // Loops, because a closure here would not be inlined.
+            let mut scaled = *from;
+            for (to, scaled) in to.iter_mut().zip(&mut scaled) {
+                *scaled *= gain;
+                *to += *scaled;
+            }
             lanes.add(scaled);
         }
         lanes.total(output_rest.iter_mut().zip(input_rest).map(|(to, from)| {
@@ -180,7 +184,9 @@ vectorised! {
         let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a[..length].as_chunks::<LANES>(), b[..length].as_chunks::<LANES>());
         let mut sums = [0.0; LANES];
         for (a, b) in a_blocks.iter().zip(b_blocks) {
-            sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+            for lane in 0..LANES {
+                sums[lane] += a[lane] * b[lane];
+            }
         }
         sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>()
     }

@@ -85,6 +85,17 @@ impl Outbox {
         self.used[0] <= MOST_TEXT && self.used[2] <= MOST_LOSSLESS
     }
 
+    #[cfg(feature = "relay")]
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    /// The next item, unless a drop is to be reported first.
+    #[cfg(feature = "relay")]
+    pub fn peek(&self) -> Option<&Item> {
+        self.items.front().filter(|_| self.dropped.is_empty())
+    }
+
     pub fn pop(&mut self) -> Option<Item> {
         let item = self.items.pop_front()?;
         let (allowance, cost) = item.cost();

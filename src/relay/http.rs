@@ -5,6 +5,7 @@ use std::{net::SocketAddr, sync::Arc};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header::*};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{handshake::derive_accept_key, protocol::Role as Side},
@@ -12,6 +13,7 @@ use tokio_tungstenite::{
 
 use super::{
     Shared,
+    courier::SharedSocket,
     plain::Query,
     refusal::{Reason, Refusal, require},
     registry::{Seat, check_room_name},
@@ -177,13 +179,24 @@ fn upgrade<B>(
         if sends { shared.limits.message_size } else { shared.limits.message_size.min(LONGEST_TEXT) };
     tokio::spawn(async move {
         let open = async {
-            let socket = Box::new(TokioIo::new(on_upgrade.await.ok()?)) as Box<dyn Socket>;
+            let (socket, early): (Box<dyn Socket>, _) =
+                match on_upgrade.await.ok()?.downcast::<TokioIo<TcpStream>>() {
+                    Ok(plain) => (
+                        Box::new(SharedSocket::new(plain.io.into_inner(), seat.mailbox.clone())),
+                        plain.read_buf.to_vec(),
+                    ),
+                    Err(other) => (Box::new(TokioIo::new(other)), Vec::new()),
+                };
             if seat.cell.ready_at > std::time::Instant::now() {
                 tokio::time::sleep_until(seat.cell.ready_at.into()).await;
             }
-            let socket =
-                WebSocketStream::from_raw_socket(socket, Side::Server, Some(link::config(largest_message)))
-                    .await;
+            let socket = WebSocketStream::from_partially_read(
+                socket,
+                early,
+                Side::Server,
+                Some(link::config(largest_message)),
+            )
+            .await;
             Some(Box::new(Session::new(Link::new(socket), seat, dialect, rights)))
         };
         // A task of its own, which does not carry the handshake's state for life.

@@ -4,7 +4,10 @@ use std::sync::{Mutex, MutexGuard};
 
 use atomic_waker::AtomicWaker;
 
-use super::refusal::{Reason, Refusal};
+use super::{
+    courier::Wire,
+    refusal::{Reason, Refusal},
+};
 use crate::{
     protocol::{Item, Message, Outbox},
     ring::lock,
@@ -15,6 +18,12 @@ pub(super) struct Mail {
     pub outbox: Outbox,
     /// The member is to be sent what is queued, and then cut off.
     pub dismissal: Option<Refusal>,
+    /// The socket, where couriers may write to it.
+    pub wire: Option<Wire>,
+    /// The session has taken items that the socket has not. Couriers must not overtake them.
+    pub is_session_writing: bool,
+    /// A courier has written something since the session last looked.
+    pub was_served: bool,
 }
 
 #[derive(Default)]
@@ -29,14 +38,25 @@ impl Mailbox {
     }
 
     pub fn post(&self, item: Item) {
+        if self.post_quietly(item) {
+            self.waker.wake();
+        }
+    }
+
+    /// Returns true if the item could go by courier, and so has woken nobody.
+    pub fn post_quietly(&self, item: Item) -> bool {
         let mut mail = self.open();
         if mail.dismissal.is_none() && !mail.outbox.push(item) {
-            let dismissal =
-                Reason::Stalled.because("too much was queued for this client, which is not reading");
-            *mail = Mail { outbox: Outbox::default(), dismissal: Some(dismissal) };
+            mail.outbox = Outbox::default();
+            mail.dismissal =
+                Some(Reason::Stalled.because("too much was queued for this client, which is not reading"));
         }
+        let is_quiet = mail.wire.is_some() && !mail.is_session_writing && mail.dismissal.is_none();
         drop(mail);
-        self.waker.wake();
+        if !is_quiet {
+            self.waker.wake();
+        }
+        is_quiet
     }
 
     pub fn say(&self, message: &Message) {

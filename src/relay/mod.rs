@@ -6,6 +6,7 @@
 mod access;
 #[cfg(feature = "nats")]
 mod cluster;
+mod courier;
 mod http;
 mod limits;
 mod mailbox;

@@ -87,20 +87,11 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>, is_loopback: bool) {
 async fn serve(socket: TcpStream, shared: Arc<Shared>, arrival: Arrival) {
     let exchange = async {
         link::tune(&socket)?;
-        let socket = secure(socket, &shared).await?;
-        let service = service_fn(|request| {
-            let mut response = respond(&shared, request, Some(arrival));
-            // One request to a connection, so that one time-out covers its whole life.
-            response
-                .headers_mut()
-                .entry(http::header::CONNECTION)
-                .or_insert(http::HeaderValue::from_static("close"));
-            std::future::ready(Ok::<_, Infallible>(response))
-        });
-        let connection = http1::Builder::new()
-            .max_buf_size(LARGEST_HEADERS)
-            .serve_connection(TokioIo::new(socket), service);
-        connection.with_upgrades().await.map_err(io::Error::other)
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &shared.tls {
+            return answer(Box::pin(tls.accept(socket)).await?, &shared, arrival).await;
+        }
+        answer(socket, &shared, arrival).await
     };
     match tokio::time::timeout(shared.limits.handshake_timeout, Box::pin(exchange)).await {
         Ok(Ok(())) => {}
@@ -112,11 +103,17 @@ async fn serve(socket: TcpStream, shared: Arc<Shared>, arrival: Arrival) {
     }
 }
 
-#[cfg_attr(not(feature = "tls"), allow(unused_variables))]
-async fn secure(socket: TcpStream, shared: &Shared) -> io::Result<Box<dyn Socket>> {
-    #[cfg(feature = "tls")]
-    if let Some(tls) = &shared.tls {
-        return Ok(Box::new(Box::pin(tls.accept(socket)).await?));
-    }
-    Ok(Box::new(socket))
+async fn answer(socket: impl Socket, shared: &Arc<Shared>, arrival: Arrival) -> io::Result<()> {
+    let service = service_fn(|request| {
+        let mut response = respond(shared, request, Some(arrival));
+        // One request to a connection, so that one time-out covers its whole life.
+        response
+            .headers_mut()
+            .entry(http::header::CONNECTION)
+            .or_insert(http::HeaderValue::from_static("close"));
+        std::future::ready(Ok::<_, Infallible>(response))
+    });
+    let connection =
+        http1::Builder::new().max_buf_size(LARGEST_HEADERS).serve_connection(TokioIo::new(socket), service);
+    Box::pin(connection.with_upgrades()).await.map_err(io::Error::other)
 }

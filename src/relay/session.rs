@@ -234,7 +234,8 @@ impl Session {
         let patience = self.seat.shared.limits.stall_timeout;
         self.next_check = now + patience / 4;
         // A sender that waits for credit is not being read, so its answer would not be seen.
-        if std::mem::take(&mut self.has_shown_life) || !self.is_reading {
+        let was_served = std::mem::take(&mut self.seat.mailbox.open().was_served);
+        if std::mem::take(&mut self.has_shown_life) || was_served || !self.is_reading {
             self.quiet_checks = 0;
             return Ok(());
         }
@@ -359,9 +360,13 @@ impl Session {
                     self.written.drain(..).for_each(|(stream, position)| room.written(*id, stream, position))
                 });
             }
+            ready!(
+                mailbox.open().wire.as_mut().map_or(Poll::Ready(Ok(())), |wire| wire.poll_finish_frame(cx))
+            )?;
             let (mut messages, mut bytes) = (0, 0);
             self.link.start(|| {
                 let mut mail = mailbox.open();
+                mail.is_session_writing = messages > 0 || !mail.outbox.is_empty();
                 loop {
                     let item = match mail.outbox.take_dropped() {
                         Some((stream, frames)) => {
@@ -369,6 +374,7 @@ impl Session {
                             if !wants_text {
                                 continue;
                             }
+                            mail.is_session_writing = true;
                             Item::text(&Message::Dropped { stream, frames })
                         }
                         None => mail.outbox.pop()?,

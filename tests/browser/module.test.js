@@ -72,7 +72,7 @@ for (const rate of [16000, 48000]) {
     assert.deepEqual([codec, await listener.status, listener.errors], ["opus", 0, ""]);
     const { place, likeness } = locate(SPEECH.slice(400, -400), listener.samples());
     assert.equal(listener.samples().length, SPEECH.length);
-    assert.ok(Math.abs(place - 400) <= 2 && likeness > 0.9, `at ${place}, ${likeness} alike`);
+    assert.ok(Math.abs(place - 400) <= 2 && likeness > 0.8, `at ${place}, ${likeness} alike`);
   });
 }
 

@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, afterEach, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Rig, SPEECH, SPEECH_PATH, eventually, recognised } from "./rig.js";
+import { Rig, SPEECH, SPEECH_PATH, assertRecognised, eventually } from "./rig.js";
 
 const rig = new Rig();
 before(() => rig.start());
@@ -48,7 +48,7 @@ for (const [codec, prepare] of [
         .every((sample) => Math.abs(sample) < 20),
     );
     // The browser's noise suppression and gain control have been at it.
-    assert.ok(recognised(said, 0.6) > 0.8, `${recognised(said, 0.6)} was recognised`);
+    assertRecognised(said, 0.6);
   });
 }
 
@@ -67,7 +67,7 @@ for (const flags of [[], ["--codec", "pcm", "--delivery", "lossless"]]) {
     await page.getByText("Nobody is sending yet.").waitFor();
     await sleep(300);
     speaker.kill();
-    assert.ok(recognised(speaker.samples()) > 0.8, `${recognised(speaker.samples())} was recognised`);
+    assertRecognised(speaker.samples(), 0.85);
   });
 }
 
@@ -105,7 +105,7 @@ test("by keyboard at phone width, names stay text and nothing overflows", async 
   await page.keyboard.press("Tab");
   await page.keyboard.press("Space");
   await page.getByRole("button", { name: "Stop talking" }).waitFor();
-  assert.ok((await page.getByLabel("Microphone", { exact: true }).locator("option").count()) > 1);
+  await page.getByRole("combobox").locator("option").nth(1).waitFor({ state: "attached" });
   for (const key of ["Tab", "Tab", "Enter"]) await page.keyboard.press(key);
   await page.getByText("Not in a room").waitFor();
   sender.kill();

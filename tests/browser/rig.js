@@ -31,10 +31,11 @@ export function locate(needle, haystack) {
   const energy = wanted.reduce((sum, sample) => sum + sample * sample, 0);
   let best = { place: 0, likeness: 0 };
   for (let place = 0; place + wanted.length <= found.length; place++) {
-    let [product, other] = [0, 1];
+    let product = 0;
+    let other = 1;
     for (let index = 0; index < wanted.length; index++) {
       product += wanted[index] * found[place + index];
-      other += found[place + index] ** 2;
+      other += found[place + index] * found[place + index];
     }
     const likeness = product / Math.sqrt(energy * other);
     if (likeness > best.likeness) best = { place, likeness };
@@ -42,13 +43,16 @@ export function locate(needle, haystack) {
   return best;
 }
 
-/** The share of the speech's loud 100 ms windows that can be found in `heard`. */
-export function recognised(heard, least = 0.85) {
-  const windows = Array.from({ length: Math.floor(SPEECH.length / 1600) }, (_, n) =>
-    SPEECH.slice(1600 * n, 1600 * (n + 1)),
-  );
-  const loud = windows.filter((window) => Math.hypot(...window) / 40 > 1500);
-  return loud.filter((window) => locate(window, heard).likeness > least).length / loud.length;
+/** Asserts that most of the speech's loud 100 ms windows are in `heard`, in their places. */
+export function assertRecognised(heard, least) {
+  const windowAt = (start) => SPEECH.slice(start, start + 1600);
+  const starts = Array.from({ length: Math.floor(SPEECH.length / 1600) }, (_, index) => 1600 * index);
+  const loud = starts.filter((start) => Math.hypot(...windowAt(start)) / 40 > 1500);
+  const lags = loud.slice(4, 7).map((start) => locate(windowAt(start), heard.slice(0, 64000)).place - start);
+  const lag = lags.sort((a, b) => a - b)[1];
+  const nearby = (start) => heard.slice(Math.max(start + lag - 2400, 0), start + lag + 4000);
+  const found = loud.filter((start) => locate(windowAt(start), nearby(start)).likeness > least);
+  assert.ok(found.length > 0.8 * loud.length, `${found.length} of ${loud.length} windows were recognised`);
 }
 
 export class Rig {

@@ -112,7 +112,12 @@ pub(super) fn find(host: &cpal::Host, direction: Direction, wanted: Option<&str>
 
 /// Whether the same choice would give the same device now. Elsewhere than on a sound server, the
 /// stream itself reports a change.
-pub(super) fn is_still_chosen(host: &cpal::Host, device: &cpal::Device, direction: Direction, wanted: Option<&str>) -> bool {
+pub(super) fn is_still_chosen(
+    host: &cpal::Host,
+    device: &cpal::Device,
+    direction: Direction,
+    wanted: Option<&str>,
+) -> bool {
     match wanted {
         _ if !is_sound_server(host.id()) => true,
         None => default(host, direction).is_some_and(|default| id(&default) == id(device)),

@@ -7,7 +7,7 @@ use crate::{
     codec::{Codec, LONGEST_PACKET, Packet},
     playout::Mixdown,
     protocol::{Delivery, Item},
-    relay::mailbox::Mailbox,
+    relay::{Shared, courier, mailbox::Mailbox},
 };
 
 /// In place of a stream's id, on audio that is a mix of several.
@@ -22,6 +22,7 @@ struct Input {
 }
 
 pub(super) struct Mix {
+    shared: Arc<Shared>,
     wish: Wish,
     /// The one listener, if it also sends.
     excluded: Option<MemberId>,
@@ -34,9 +35,10 @@ pub(super) struct Mix {
 }
 
 impl Mix {
-    pub fn new(wish: Wish, first_listener: MemberId, streams: &[Stream]) -> Self {
+    pub fn new(shared: Arc<Shared>, wish: Wish, first_listener: MemberId, streams: &[Stream]) -> Self {
         let (excluded, mixdown) = (wish.also_sends.then_some(first_listener), Mixdown::new(wish.format));
         let mut mix = Self {
+            shared,
             wish,
             excluded,
             listeners: Vec::new(),
@@ -173,6 +175,6 @@ impl Mix {
     }
 
     fn post(&self, item: &Item) {
-        self.listeners.iter().for_each(|(_, mailbox)| mailbox.post(item.clone()));
+        courier::deliver(&self.shared, self.listeners.iter().map(|(_, mailbox)| mailbox), item);
     }
 }

@@ -1,4 +1,4 @@
-//! One room: its members, and who hears which stream. There is no I/O here, and time is an argument.
+//! One room: its members, and who hears which stream. It only posts to mailboxes, and time is an argument.
 
 mod mix;
 mod receive;
@@ -252,7 +252,7 @@ impl Room {
         member.is_paused = false;
         if let Kind::Plain { hears: Some(wish), .. } = member.kind {
             let index = self.mixes.iter().position(|mix| mix.serves(wish)).unwrap_or_else(|| {
-                self.mixes.push(Mix::new(wish, id, &self.streams));
+                self.mixes.push(Mix::new(self.shared.clone(), wish, id, &self.streams));
                 self.shared.metrics.mixes.fetch_add(1, Relaxed);
                 self.mixes.len() - 1
             });
@@ -266,7 +266,7 @@ impl Room {
             }
         }
         for stream in &mut self.streams {
-            stream.release_held(&mut self.mixes, &self.shared.metrics, now);
+            stream.release_held(&mut self.mixes, &self.shared, now);
         }
         self.deliver_mixes(now);
     }

@@ -43,7 +43,7 @@ impl Room {
             Delivery::Lossless => Charge::Bytes,
             Delivery::Live => Charge::LiveAudio(stream.format.duration(packet.frames.into())),
         };
-        stream.accept(packet, wire, &mut self.mixes, &self.shared.metrics, now)?;
+        stream.accept(packet, wire, &mut self.mixes, &self.shared, now)?;
         self.deliver_mixes(now);
         Ok(charge)
     }

@@ -13,8 +13,8 @@ use crate::{
     pcm::Format,
     protocol::{Delivery, Description, Flow, Item, LARGEST_PACKET, Message, WINDOW, encode_packet},
     relay::{
+        Shared, courier,
         mailbox::Mailbox,
-        metrics::Metrics,
         refusal::{Refusal, require},
     },
 };
@@ -103,7 +103,7 @@ impl Stream {
         packet: Packet,
         wire: Option<Bytes>,
         mixes: &mut [Mix],
-        metrics: &Metrics,
+        shared: &Arc<Shared>,
         now: Instant,
     ) -> Result<(), Refusal> {
         let (Packet { position, frames, .. }, expected) = (&packet, self.received_to);
@@ -139,7 +139,7 @@ impl Stream {
         }
         self.received_to = packet.end();
         if self.delivery == Delivery::Live || self.flow.has_listeners() {
-            self.forward(&packet, wire, mixes, metrics, now);
+            self.forward(&packet, wire, mixes, shared, now);
             return Ok(());
         }
         self.held_cost += bytes + PACKET_COST;
@@ -148,10 +148,10 @@ impl Stream {
         Ok(())
     }
 
-    pub fn release_held(&mut self, mixes: &mut [Mix], metrics: &Metrics, now: Instant) {
+    pub fn release_held(&mut self, mixes: &mut [Mix], shared: &Arc<Shared>, now: Instant) {
         if self.flow.has_listeners() {
             for (packet, wire) in std::mem::take(&mut self.held) {
-                self.forward(&packet, wire, mixes, metrics, now);
+                self.forward(&packet, wire, mixes, shared, now);
             }
             self.held_cost = 0;
             self.held_mark.take().map(|position| self.mark(position, now));
@@ -163,14 +163,15 @@ impl Stream {
         packet: &Packet,
         wire: Option<Bytes>,
         mixes: &mut [Mix],
-        metrics: &Metrics,
+        shared: &Arc<Shared>,
         now: Instant,
     ) {
         let live = (self.delivery == Delivery::Live).then_some(now);
         self.flow.sent(packet.end());
         if !self.audience.is_empty() {
             let bytes = wire.unwrap_or_else(|| encode_packet(self.id, packet));
-            self.tell_audience(&Item::Audio { stream: self.id, frames: packet.frames, bytes, live });
+            let item = Item::Audio { stream: self.id, frames: packet.frames, bytes, live };
+            courier::deliver(shared, self.audience.iter().map(|(_, mailbox)| mailbox), &item);
         }
         let mut decoding: Vec<&mut Mix> = Vec::new();
         for mix in mixes.iter_mut().filter(|mix| mix.includes(self)) {
@@ -186,9 +187,10 @@ impl Stream {
         }
         let Some(sequencer) = &mut self.sequencer else { return };
         let decoded = sequencer.decode(packet, 0);
-        metrics.corrupt_packets.fetch_add(decoded.is_corrupt.into(), Relaxed);
+        shared.metrics.corrupt_packets.fetch_add(decoded.is_corrupt.into(), Relaxed);
         for mix in &mut decoding {
-            metrics
+            shared
+                .metrics
                 .dropped_frames
                 .fetch_add(mix.push(self.id, decoded.samples, packet.is_last, now), Relaxed);
         }
