@@ -165,7 +165,7 @@ impl Hub {
         self.events.close();
         self.bell.ring();
         let helper = lock(&self.helper).take();
-        // A woken task may have dropped the last handle on the helper thread itself.
+        // A thread cannot wait for itself.
         if let Some(helper) = helper.filter(|helper| helper.thread().id() != thread::current().id()) {
             let _ = helper.join();
         }

@@ -13,6 +13,7 @@ use crate::{
 };
 
 const READ_SIZE: usize = 32 << 10;
+const LONGEST_TAGS: u64 = 1 << 20;
 /// Enough to tell a chunk from audio, after a padding byte.
 const PEEK: usize = 9;
 
@@ -91,10 +92,14 @@ impl FileReader {
                     wav::read_header(&riff, &mut input)
                 },
             );
-        let wav::Header { format, storage, data_size, length } =
+        let wav::Header { format, storage, data_size, has_odd_layout, length } =
             header.map_err(|cause| labelled(&label, &cause))?;
         let present = size.map(|size| size.saturating_sub(length));
+        let warning = has_odd_layout.then(|| {
+            format!("{label}its speaker layout is unusual, so a change of channel count may misplace them")
+        });
         Ok(Self {
+            warning,
             label,
             storage,
             claimed: data_size,
@@ -164,6 +169,16 @@ impl FileReader {
             self.claimed = None;
         }
         self.fill(frame_size)?;
+        // With no size to go by, tags at the end of a file must not be played as audio.
+        let remaining =
+            self.present.map(|present| present.saturating_sub(self.offset)).filter(|_| !self.is_raw);
+        if let (None, Some(remaining @ ..=LONGEST_TAGS)) = (self.claimed, remaining) {
+            self.fill(remaining as usize)?;
+            if let Some(start) = wav::find_trailing_tags(&self.bytes) {
+                self.claimed = Some(self.offset + start as u64);
+                return self.gather();
+            }
+        }
         let allowed = self.claimed.map_or(u64::MAX, |claimed| claimed - self.offset);
         let length = (self.bytes.len() as u64).min(allowed) as usize / frame_size * frame_size;
         if length == 0 {
@@ -174,7 +189,7 @@ impl FileReader {
                     "{label}it is cut off after {frames} of the {} frames that its header claims",
                     claimed / frame_size as u64
                 )),
-                (None, 0) => None,
+                (None, 0) => self.warning.take(),
                 (None, left) => {
                     Some(format!("{label}it is cut off {left} bytes into a frame of {frame_size}"))
                 }

@@ -14,6 +14,10 @@ const MULAW: u16 = 7;
 const EXTENSIBLE: u16 = 0xFFFE;
 /// What follows the tag in the GUID of an extensible header's subformat.
 const GUID_TAIL: [u8; 14] = [0, 0, 0, 0, 0x10, 0, 0x80, 0, 0, 0xAA, 0, 0x38, 0x9B, 0x71];
+/// The speakers of 3 to 8 channels that the crate mixes by.
+const SPEAKERS: [u32; 6] = [0x7, 0x33, 0x37, 0x3F, 0x70F, 0x63F];
+/// The same with side speakers in place of back ones, which mix alike.
+const SIDE_SPEAKERS: [u32; 3] = [0x603, 0x607, 0x60F];
 pub(super) const UNKNOWN_SIZE: u32 = u32::MAX;
 const MOST_CHUNKS: usize = 10_000;
 
@@ -70,6 +74,8 @@ pub(super) struct Header {
     pub storage: Storage,
     /// The bytes of audio that it claims, unless it says that it does not know.
     pub data_size: Option<u64>,
+    /// Its speakers are not the usual ones for their number.
+    pub has_odd_layout: bool,
     /// Its own size.
     pub length: u64,
 }
@@ -86,7 +92,7 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
         _ => error!(Io, "{cause}"),
     };
     let (mut length, mut described, mut long_size) = (riff.len() as u64, None, None);
-    let mut head = [0; 8];
+    let (mut head, mut has_odd_layout) = ([0; 8], false);
     input.read_exact(&mut head).map_err(failure)?;
     for _ in 0..MOST_CHUNKS {
         let (id, size) = (number::<4>(&head, 0), u32::from_le_bytes(number(&head, 4)));
@@ -97,7 +103,7 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
             let data_size = if size == UNKNOWN_SIZE { long_size } else { Some(size.into()) };
             // sox, arecord and GStreamer each have their own way to say "as much as follows".
             let data_size = data_size.filter(|&size| !matches!(size, 0x7FFF_0000 | 0x7FFF_EFF0..=0x7FFF_F000 | 0x7FFF_FFD0..=0x8000_0000 | 0xFFFF_FF00..=0xFFFF_FFFF | u64::MAX));
-            return Ok(Header { format, storage, data_size, length });
+            return Ok(Header { format, storage, data_size, has_odd_layout, length });
         }
         let mut body = Vec::new();
         input.take(size.min(64).into()).read_to_end(&mut body).map_err(failure)?;
@@ -111,7 +117,16 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
             length += 1;
         }
         match &id {
-            b"fmt " => described = Some(describe(&body)?),
+            b"fmt " => {
+                let (format, speakers) =
+                    (described.insert(describe(&body)?).0, u32::from_le_bytes(number(&body, 20)));
+                has_odd_layout = body.starts_with(&EXTENSIBLE.to_le_bytes())
+                    && (3..=8).contains(&format.channels())
+                    && ![0, SPEAKERS[format.channels() - 3]]
+                        .iter()
+                        .chain(&SIDE_SPEAKERS)
+                        .any(|usual| *usual == speakers);
+            }
             b"ds64" => long_size = Some(u64::from_le_bytes(number(&body, 8))),
             _ => {}
         }
@@ -178,9 +193,19 @@ pub(super) fn is_chunk(bytes: &[u8], remaining: Option<u64>) -> bool {
     let is_text = id.iter().all(|byte| byte.is_ascii_alphanumeric() || b" _".contains(byte));
     let is_tag = bytes.starts_with(b"ID3\x03")
         || bytes.starts_with(b"ID3\x04")
-        || bytes.starts_with(b"TAG") && remaining == Some(128);
+        || bytes.starts_with(b"APETAGEX")
+        || bytes.starts_with(b"TAG") && remaining.is_none_or(|remaining| remaining == 128);
     is_tag
-        || bytes.len() >= 8 && (KNOWN.contains(&&id) || is_text && size + 8 <= remaining.unwrap_or(1 << 16))
+        || bytes.len() >= 8 && (KNOWN.contains(&&id) || is_text && size + 8 <= remaining.unwrap_or(1 << 24))
+}
+
+/// Where tags begin that fill the rest of a file, whose last bytes `tail` are.
+pub(super) fn find_trailing_tags(tail: &[u8]) -> Option<usize> {
+    (0..tail.len().saturating_sub(7)).find(|&start| {
+        let (size, left) = (u32::from_le_bytes(number(tail, start + 4)) as usize, tail.len() - start - 8);
+        matches!(&tail[start..start + 4], b"LIST" | b"id3 " | b"ID3 ")
+            && left.checked_sub(size).is_some_and(|padding| padding < 2)
+    })
 }
 
 /// The header for `data_size` bytes of audio. Where that is unknown or too large, it says "as much as follows".
@@ -198,9 +223,7 @@ pub(super) fn write_header(format: Format, encoding: Encoding, data_size: Option
     fmt.extend([format.rate(), format.rate() * u32::from(frame_size)].map(u32::to_le_bytes).concat());
     fmt.extend([frame_size, 8 * sample_size].map(u16::to_le_bytes).concat());
     if is_extensible {
-        // The speakers of 3 to 8 channels, in the order that the crate mixes by.
-        let speakers: u32 =
-            [0x7, 0x33, 0x37, 0x3F, 0x70F, 0x63F].get(usize::from(channels) - 3).copied().unwrap_or(0);
+        let speakers = SPEAKERS.get(usize::from(channels) - 3).copied().unwrap_or(0);
         fmt.extend(
             [
                 &22_u16.to_le_bytes()[..],

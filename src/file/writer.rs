@@ -88,6 +88,8 @@ impl FileWriterBuilder {
     pub fn create(self, path: impl AsRef<Path>) -> Result<FileWriter> {
         let label = format!("{}: ", path.as_ref().display());
         let failure = |cause| error!(Io, "{label}{cause}");
+        // Before the file, so that a wrong setting destroys nothing.
+        let queue = Queue::open(self.format, self.queue, Destination::File)?;
         let file = File::create(path).map_err(failure)?;
         let header = file
             .metadata()
@@ -96,16 +98,26 @@ impl FileWriterBuilder {
             .then(|| file.try_clone())
             .transpose()
             .map_err(failure)?;
-        self.start(Box::new(file), header, label)
+        self.start(queue, Box::new(file), header, label)
     }
 
     /// Writes to a pipe, or anything else that cannot seek.
     pub fn write_to(self, output: impl Write + Send + 'static) -> Result<FileWriter> {
-        self.start(Box::new(output), None, String::new())
+        self.start(
+            Queue::open(self.format, self.queue, Destination::File)?,
+            Box::new(output),
+            None,
+            String::new(),
+        )
     }
 
-    fn start(self, output: Box<dyn Write + Send>, file: Option<File>, label: String) -> Result<FileWriter> {
-        let (queue, outlet) = Queue::open(self.format, self.queue, Destination::File)?;
+    fn start(
+        self,
+        (queue, outlet): (Arc<Queue>, Outlet),
+        output: Box<dyn Write + Send>,
+        file: Option<File>,
+        label: String,
+    ) -> Result<FileWriter> {
         let is_file = file.is_some();
         let mut scribe = Scribe { settings: self, outlet, output, file, data_size: 0 };
         let thread = thread::Builder::new().name("pcmflow-file".into()).spawn(move || {
@@ -135,6 +147,13 @@ struct Scribe {
     /// The same as `output`, where that can seek.
     file: Option<File>,
     data_size: u64,
+}
+
+impl Drop for Scribe {
+    /// The feed is closed by now, unless the user's writer has panicked.
+    fn drop(&mut self) {
+        self.outlet.queue.fail(error!(Io, "the writer panicked"));
+    }
 }
 
 impl Scribe {

@@ -224,7 +224,7 @@ impl<T: Transport> Driver<T> {
             }
             Incoming::Restored => {
                 self.is_connected = true;
-                if receiving.is_some() {
+                if receiving.is_some_and(|receiving| receiving.wants_streams()) {
                     self.transport.send(Message::Listen, now);
                 }
                 for (&request, (sending, _)) in &self.publishers {

@@ -63,6 +63,12 @@ pub(super) struct Endpoint {
     pub reconnect_for: Duration,
 }
 
+/// A URL or path up to where a query begins, even one that was mistyped or escaped.
+pub(crate) fn without_secrets(url: &str) -> &str {
+    let ends = ["?", "&", "=", "#", "%3F", "%3f", "%3D", "%3d"].map(|start| url.find(start));
+    &url[..ends.into_iter().flatten().min().unwrap_or(url.len())]
+}
+
 /// Lets a room's name be written as it is, with spaces or accents.
 fn escape(url: &str) -> String {
     let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"<>\\^`{|}".contains(&byte);
@@ -75,7 +81,7 @@ fn escape(url: &str) -> String {
 impl Endpoint {
     pub fn new(settings: JoinSettings) -> Result<Self> {
         let JoinSettings { timeout, reconnect_for, .. } = settings;
-        let label = one_line(settings.url.split('?').next().unwrap_or_default());
+        let label = one_line(without_secrets(&settings.url));
         let uri = escape(&settings.url).parse::<Uri>().ok();
         let uri = uri.filter(|uri| matches!(uri.scheme_str(), Some("ws" | "wss")) && uri.host().is_some());
         let uri = uri.ok_or_else(|| {

@@ -12,7 +12,7 @@ use tokio_tungstenite::{
     tungstenite::{self, protocol::WebSocketConfig},
 };
 
-use crate::protocol::Item;
+use crate::protocol::{Item, LARGEST_PACKET};
 
 /// At most this much leaves the outbox before the socket has taken it.
 const BATCH_BYTES: usize = 16 << 10;
@@ -28,6 +28,8 @@ pub(crate) fn config(largest_message: usize) -> WebSocketConfig {
     WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER)
         .write_buffer_size(BATCH_BYTES)
+        // Only answers to pings from a peer that does not read could reach this.
+        .max_write_buffer_size(LARGEST_PACKET + 4 * BATCH_BYTES)
         .max_message_size(Some(largest_message))
         .max_frame_size(Some(largest_message))
 }

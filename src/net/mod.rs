@@ -18,6 +18,8 @@ pub(crate) mod tls;
 mod transport;
 mod websocket;
 
+#[cfg(feature = "relay")]
+pub(crate) use endpoint::without_secrets;
 pub use publisher::{PublishBuilder, Publisher};
 pub use receive::{ListenBuilder, ListenControl, ListenStats, Listener, PlayBuilder, Playback, StreamInfo};
 pub use room::{Room, RoomBuilder, RoomEvent, RoomStats};

@@ -167,10 +167,12 @@ impl Sending {
             self.stream.filter(|_| !self.has_ended && (is_finished || self.outlet.is_closed()))
         {
             let position = self.encoder.sent_to() + self.outlet.available();
-            if self.outlet.queue.was_cut_short() {
+            let was_cut_short = self.outlet.queue.was_cut_short();
+            if was_cut_short {
                 transport.send(Message::Clear { stream, position }, now);
             }
-            transport.send(Message::End { stream, position, error: None }, now);
+            let error = (was_cut_short && self.delivery == Delivery::Lossless).then(|| "stopped".into());
+            transport.send(Message::End { stream, position, error }, now);
             self.has_ended = true;
         }
         earliest(deadline, self.clears.front().map(|&(_, deadline)| deadline))

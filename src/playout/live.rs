@@ -31,6 +31,10 @@ const SLIDING_DRIFT: f64 = 10e-6;
 const STUBBORN_ERROR: f64 = 0.003;
 const STUBBORN_TIME: f64 = 3.0;
 
+/// Pre-skip and padding are decoded only to be discarded. They may come at the pace of real time, and
+/// this far ahead of it, so that no sender can make a callback decode without end.
+const MOST_PADDING: f64 = 0.5;
+
 /// Totals, in frames of the playout's rate or in packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Counters {
@@ -87,6 +91,7 @@ pub(crate) struct Playout {
     target: f64,
     next_target_at: f64,
     next_splice_at: f64,
+    padded_until: f64,
     last_on_target_at: f64,
 
     /// The position after the last frame on the tape, once a packet has come.
@@ -126,6 +131,7 @@ impl Playout {
             target: 0.0,
             next_target_at: 0.0,
             next_splice_at: 0.0,
+            padded_until: 0.0,
             last_on_target_at: 0.0,
             tape_end: None,
             last_sequence: None,
@@ -149,6 +155,13 @@ impl Playout {
         (self.cursor() - unplayed).max(0) as u64
     }
 
+    /// The stream's own position that has been reached when [`position`](Self::position) is `position`.
+    pub fn in_stream(&self, position: u64) -> u64 {
+        // At a lower rate, several of the stream's positions round to one.
+        let is_coarser = u64::from(self.format.rate() < self.stream.rate());
+        self.format.rescale_up(position + is_coarser, self.stream) - is_coarser
+    }
+
     pub fn first_position(&self) -> Option<u64> {
         self.first_position
     }
@@ -169,9 +182,8 @@ impl Playout {
     }
 
     pub fn report(&self) -> Report {
-        let concealed = self.counters.concealed + self.waited as u64;
         Report {
-            counters: Counters { concealed, ..self.counters },
+            counters: self.counters,
             delay: if self.is_running { self.delay().max(0.0) } else { 0.0 },
             target: self.target,
             jitter: self.arrivals.jitter(),
@@ -192,6 +204,16 @@ impl Playout {
             self.counters.duplicate_packets += 1;
             return self.store.spent.push(packet);
         }
+        let padding = self
+            .decoder
+            .frames_in(&packet.payload)
+            .map_or(0, |held| held as i64 - (end - start) - self.tolerance);
+        let padded_until = self.padded_until.max(self.clock) + self.seconds(padding.max(0));
+        if padded_until > self.clock + MOST_PADDING {
+            self.counters.corrupt_packets += 1;
+            return self.store.spent.push(packet);
+        }
+        self.padded_until = padded_until;
         let previous_end = self.store.end_before(start).or(self.tape_end).unwrap_or(start);
         let gap = if packet.is_first { 0 } else { start - previous_end };
         let reach =
@@ -228,7 +250,7 @@ impl Playout {
     pub fn finish(&mut self) {
         match self.store.last_mut() {
             Some(last) => last.packet.is_last = true,
-            None if self.waited > 0 => self.clear(self.format.rescale_up(self.position(), self.stream)),
+            None if self.waited > 0 => self.clear(self.in_stream(self.position())),
             None => self.end_run(),
         }
     }
@@ -427,6 +449,11 @@ impl Playout {
         self.store.spend_first();
         let Some(frames) = decoded else {
             self.counters.corrupt_packets += 1;
+            if is_last {
+                self.counters.lost += (end - tape_end).max(0) as u64;
+                self.tape_end = Some(end.max(tape_end));
+                self.end_run();
+            }
             return true;
         };
         self.counters.played += frames as u64;
@@ -480,5 +507,60 @@ impl Playout {
         self.settle_wait(true);
         self.decoder.restart(&[]);
         (self.is_running, self.last_sequence, self.seam, self.owed) = (false, None, Seam::Wait, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec::{Encoder, EncoderSettings};
+
+    /// One run of `frames` frames of 48 kHz Opus, and a playout for a device at `rate`.
+    fn run_for(rate: u32, frames: usize) -> (Vec<Packet>, Playout) {
+        let (stream, device) = (Format::new(48_000, 1).unwrap(), Format::new(rate, 1).unwrap());
+        let settings = EncoderSettings {
+            codec: Codec::Opus,
+            packet: Duration::from_millis(20),
+            bitrate: None,
+            expected_loss: 0,
+        };
+        let (mut encoder, mut packets) = (Encoder::new(stream, settings).unwrap(), Vec::new());
+        encoder.encode(&vec![0.1; frames], &mut packets).and_then(|()| encoder.flush(&mut packets)).unwrap();
+        (packets, Playout::new(Codec::Opus, stream, device, PlayoutSettings::default()).unwrap())
+    }
+
+    fn play(playout: &mut Playout, packets: Vec<Packet>) {
+        let mut period = vec![0.0; playout.format().millis(20)];
+        for packet in packets.into_iter().map(Some).chain(vec![None; 20]) {
+            packet.into_iter().for_each(|packet| playout.insert(packet, Duration::ZERO));
+            playout.render(&mut period);
+        }
+    }
+
+    #[test]
+    fn the_end_of_a_run_is_reached_at_any_device_rate_even_if_its_last_packet_is_corrupt() {
+        for (rate, frames, is_corrupt) in
+            [(16_000, 4_801, false), (8_000, 4_805, false), (48_000, 4_801, true)]
+        {
+            let (mut packets, mut playout) = run_for(rate, frames);
+            if is_corrupt {
+                packets.last_mut().unwrap().payload = vec![0xF3, 0].into();
+            }
+            play(&mut playout, packets);
+            assert!(
+                playout.in_stream(playout.position()) >= frames as u64 && !playout.is_running,
+                "at {rate} Hz"
+            );
+            assert_eq!(playout.report().counters.concealed, 0);
+        }
+    }
+
+    #[test]
+    fn packets_that_decode_to_nothing_are_not_decoded_without_end() {
+        let (packets, mut playout) = run_for(48_000, 4_800);
+        for sequence in 0..2_000 {
+            playout.insert(Packet { sequence, frames: 0, ..packets[1].clone() }, Duration::ZERO);
+        }
+        assert!(playout.report().counters.corrupt_packets >= 1_975);
     }
 }

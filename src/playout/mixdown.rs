@@ -12,6 +12,7 @@ use crate::pcm::{Converter, Format, kernels};
 
 /// A stream counts as quiet when its next packet is this overdue.
 const PATIENCE: Duration = Duration::from_millis(60);
+const FORGIVEN_AFTER: Duration = Duration::from_secs(1);
 const LONGEST_EXPECTED_PACKET: Duration = Duration::from_millis(200);
 /// Once live audio has waited this long, all that has waited longer than `FRESH` is dropped.
 const STALE: Duration = Duration::from_millis(500);
@@ -66,7 +67,12 @@ impl Mixdown {
         let format = self.format;
         let Some(input) = self.input(id) else { return 0 };
         let length = input.format.duration((samples.len() / input.format.channels()) as u64);
-        input.expected_until = Some(now + length.min(LONGEST_EXPECTED_PACKET) + PATIENCE);
+        // Patience is earned by sending audio, so a stream that runs slow cannot slow the others.
+        let fullest = now + length.min(LONGEST_EXPECTED_PACKET) + PATIENCE;
+        input.expected_until = Some(match input.expected_until {
+            Some(until) if now < until + FORGIVEN_AFTER => fullest.min(until.max(now) + length + length / 16),
+            _ => fullest,
+        });
         let converted = input.converter.process(samples);
         input.waiting.extend(converted);
         if !input.is_live {
@@ -181,5 +187,33 @@ impl Input {
             self.remove(length);
         }
         before - self.waiting.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_that_runs_slow_or_sends_nothing_costs_the_others_no_audio() {
+        for slow_frames in [0, 3] {
+            let (format, start) = (Format::new(1_000, 1).unwrap(), Instant::now());
+            let (mut mixdown, mut output, mut heard) = (Mixdown::new(format), Vec::new(), 0);
+            [1, 2].into_iter().for_each(|id| mixdown.add(id, format, true));
+            for step in 0..1_000 {
+                let now = start + Duration::from_millis(10 * step);
+                assert_eq!(
+                    mixdown.push(1, &[1.0; 10], now) + mixdown.push(2, &vec![0.25; slow_frames], now),
+                    0
+                );
+                for later in [0, 5].map(Duration::from_millis) {
+                    while mixdown.is_ready(now + later) {
+                        mixdown.mix(now + later, 100, &mut output);
+                        heard += output.iter().filter(|&&sample| sample >= 1.0).count();
+                    }
+                }
+            }
+            assert_eq!(heard, 10_000);
+        }
     }
 }

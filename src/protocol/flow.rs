@@ -21,6 +21,14 @@ pub(crate) enum Notice {
     Cleared { position: u64, heard: u64 },
 }
 
+/// A listener left some of a lossless stream unheard.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Departure {
+    pub heard: u64,
+    /// How many frames nobody has heard, and nobody who remains will.
+    pub lost_to_all: u64,
+}
+
 /// Values that may repeat, of which the least is wanted.
 #[derive(Default)]
 struct Lowest(BTreeMap<u64, usize>);
@@ -53,6 +61,7 @@ impl Lowest {
 }
 
 struct Progress {
+    joined_at: u64,
     credit: u64,
     heard: u64,
     /// Since when it has been seen to hold the sender up.
@@ -78,6 +87,8 @@ pub(crate) struct Flow {
     /// What the sender has been told.
     granted: u64,
     confirmed: u64,
+    /// Below this, each frame was heard by some listener who has left, or was cleared.
+    covered_to: u64,
     live_marks: VecDeque<(u64, Instant)>,
     clears: VecDeque<Clearing>,
 }
@@ -94,6 +105,7 @@ impl Flow {
             heard: Lowest::default(),
             granted: position,
             confirmed: position,
+            covered_to: position,
             live_marks: VecDeque::new(),
             clears: VecDeque::new(),
         }
@@ -112,21 +124,35 @@ impl Flow {
     }
 
     pub fn join(&mut self, listener: u64) {
-        self.listeners
-            .insert(listener, Progress { credit: self.position, heard: self.position, blocking_since: None });
+        self.listeners.insert(
+            listener,
+            Progress {
+                joined_at: self.position,
+                credit: self.position,
+                heard: self.position,
+                blocking_since: None,
+            },
+        );
         self.credits.add(self.position);
         self.heard.add(self.position);
     }
 
-    /// Returns how far the listener had heard, if that leaves some of a lossless stream unheard.
-    pub fn leave(&mut self, listener: u64) -> Option<u64> {
-        let Progress { credit, heard, .. } = self.listeners.remove(&listener)?;
+    pub fn leave(&mut self, listener: u64) -> Option<Departure> {
+        let Progress { joined_at, credit, heard, .. } = self.listeners.remove(&listener)?;
         self.credits.remove(credit);
         self.heard.remove(heard);
         for clear in &mut self.clears {
             clear.answer(listener, heard);
         }
-        (self.delivery == Delivery::Lossless && heard < self.position).then_some(heard)
+        self.covered_to = self.covered_to.max(self.confirmed);
+        if joined_at <= self.covered_to {
+            self.covered_to = self.covered_to.max(heard);
+        }
+        (self.delivery == Delivery::Lossless && heard < self.position).then(|| {
+            let taken_over_at =
+                self.listeners.values().map(|other| other.joined_at).min().unwrap_or(self.position);
+            Departure { heard, lost_to_all: taken_over_at.saturating_sub(self.covered_to) }
+        })
     }
 
     pub fn sent(&mut self, end: u64) {
@@ -152,7 +178,7 @@ impl Flow {
         let unanswered = self.listeners.keys().copied().collect();
         self.clears.push_back(Clearing { position, heard, unanswered, deadline: now + CLEAR_PATIENCE });
         self.live_marks.clear();
-        self.position = position;
+        (self.position, self.covered_to) = (position, position);
     }
 
     /// This and the next two return whether the listener has moved on.
@@ -217,7 +243,7 @@ impl Flow {
             self.granted = credit;
             return Some(Notice::Credit(credit));
         }
-        let mut heard = self.heard.get().unwrap_or(0);
+        let mut heard = self.heard.get().unwrap_or(self.covered_to);
         let nobody_listens = self.listeners.is_empty();
         while let Some((mark, _)) = self
             .live_marks
@@ -262,8 +288,19 @@ mod tests {
         flow.on_heard(1, 500);
         flow.on_heard(2, 200);
         assert_eq!([flow.poll(now), flow.poll(now)], [Some(Notice::Heard(200)), None]);
-        assert_eq!(flow.leave(2), Some(200));
+        assert_eq!(flow.leave(2), Some(Departure { heard: 200, lost_to_all: 0 }));
         assert_eq!([flow.poll(now), flow.poll(now)], [Some(Notice::Credit(2_000)), Some(Notice::Heard(500))]);
+    }
+
+    #[test]
+    fn a_late_joiner_does_not_make_up_for_what_nobody_heard() {
+        let (mut flow, _) = flow_with_two_listeners(Delivery::Lossless);
+        flow.sent(500);
+        flow.on_heard(1, 100);
+        flow.on_heard(2, 300);
+        flow.join(3);
+        assert_eq!(flow.leave(2), Some(Departure { heard: 300, lost_to_all: 0 }));
+        assert_eq!(flow.leave(1), Some(Departure { heard: 100, lost_to_all: 200 }));
     }
 
     #[test]

@@ -14,7 +14,7 @@ pub(crate) mod rtp;
 use std::time::Duration;
 
 #[cfg(feature = "relay")]
-pub(crate) use flow::{Flow, Notice};
+pub(crate) use flow::{Departure, Flow, Notice};
 pub use message::Delivery;
 pub(crate) use message::{Description, Message};
 #[cfg(feature = "relay")]

@@ -90,6 +90,11 @@ impl Outbox {
         self.items.is_empty()
     }
 
+    #[cfg(feature = "relay")]
+    pub fn is_crowded(&self) -> bool {
+        self.used[0] > MOST_TEXT / 4
+    }
+
     /// The next item, unless a drop is to be reported first.
     #[cfg(feature = "relay")]
     pub fn peek(&self) -> Option<&Item> {

@@ -13,7 +13,7 @@ use http::{
 
 use super::{
     Role, Token,
-    refusal::{Reason, Refusal, require},
+    refusal::{Reason, Refusal, excerpt, require},
 };
 use crate::error::{Result, ensure, error};
 
@@ -80,7 +80,8 @@ impl Access {
         require!(
             is_allowed,
             Forbidden,
-            "this relay has no secret, so it does not answer to the host {given:.100?}"
+            "this relay has no secret, so it does not answer to the host {:?}",
+            excerpt(given)
         );
         Ok(())
     }
@@ -97,7 +98,8 @@ impl Access {
         require!(
             own.is_some() && own == origin || self.origins.iter().any(is_listed),
             Forbidden,
-            "pages from the origin {given:.100?} are not allowed"
+            "pages from the origin {:?} are not allowed",
+            excerpt(given)
         );
         Ok(())
     }

@@ -15,13 +15,16 @@ use super::{
     Shared,
     courier::SharedSocket,
     plain::Query,
-    refusal::{Reason, Refusal, require},
+    refusal::{Reason, Refusal, excerpt, require},
     registry::{Seat, check_room_name},
     room::Kind,
     session::{Dialect, Session},
 };
 use crate::{
-    net::link::{self, Link, Socket},
+    net::{
+        link::{self, Link, Socket},
+        without_secrets,
+    },
     protocol::{LONGEST_TEXT, SUBPROTOCOL},
 };
 
@@ -68,15 +71,10 @@ pub(super) fn respond<B>(
 ) -> Response<String> {
     route(shared, &mut request, arrival).unwrap_or_else(|refusal| {
         shared.metrics.count(&refusal);
-        // The path alone, since the query may hold a token.
-        let (path, peer) = (request.uri().path(), arrival.map(|arrival| arrival.peer));
-        tracing::info!(
-            path = format_args!("{path:.200?}"),
-            ?peer,
-            code = refusal.code(),
-            "refused: {}",
-            refusal.message.escape_debug()
-        );
+        // The query may hold a token, and so may a path with a mistyped query.
+        let (path, peer) =
+            (excerpt(without_secrets(request.uri().path())), arrival.map(|arrival| arrival.peer));
+        tracing::info!(path, ?peer, code = refusal.code(), "refused: {}", refusal.message.escape_debug());
         let mut response = reply(refusal.reason.status(), TEXT, refusal.message + "\n");
         if refusal.reason == Reason::Unknown {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

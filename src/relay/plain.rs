@@ -9,7 +9,7 @@ use bytes::{Buf, Bytes};
 
 use super::{
     Role, Token,
-    refusal::{Reason, Refusal, require},
+    refusal::{Reason, Refusal, excerpt, require},
     room::{Kind, Wish},
 };
 use crate::{
@@ -35,8 +35,9 @@ impl Query<'_> {
     }
 
     fn parse<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>, Refusal> {
-        let refusal =
-            |text: &str| Reason::Invalid.because(format_args!("{name}={text:.40?} is not {expected}"));
+        let refusal = |text: &str| {
+            Reason::Invalid.because(format_args!("{name}={:?} is not {expected}", excerpt(text)))
+        };
         self.text(name).map(|text| text.parse().map_err(|_| refusal(&text))).transpose()
     }
 

@@ -80,6 +80,11 @@ impl From<Error> for Refusal {
     }
 }
 
+/// As much of a client's text as a message should quote.
+pub(super) fn excerpt(text: &str) -> &str {
+    &text[..text.floor_char_boundary(160)]
+}
+
 /// Returns a [`Refusal`] unless the condition holds.
 macro_rules! require {
     ($condition:expr, $reason:ident, $($message:tt)+) => {

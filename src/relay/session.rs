@@ -41,6 +41,9 @@ const LEAST_MESSAGE_COST: usize = 256;
 /// Live audio may come this much faster than it plays, after a first burst of this many seconds.
 const FASTEST_LIVE: f64 = 100.0;
 const LONGEST_LIVE_BURST: f64 = 3_600.0;
+/// Requests that every listener is told of, and pings: this many a second, after a first burst.
+const FASTEST_REQUESTS: f64 = 100.0;
+const LONGEST_REQUEST_BURST: f64 = 1_000.0;
 const LONGEST_GOODBYE: Duration = Duration::from_secs(1);
 const LONGEST_CLOSE_REASON: usize = 123;
 
@@ -83,6 +86,7 @@ pub(super) struct Session {
     timer: Timer,
     bytes: Bucket,
     live_seconds: Bucket,
+    requests: Bucket,
     /// Streams' positions that the room is told once the socket has taken what came before.
     written: Vec<(u32, u64)>,
     has_shown_life: bool,
@@ -106,6 +110,7 @@ impl Session {
                 now,
             ),
             live_seconds: Bucket::new(FASTEST_LIVE, LONGEST_LIVE_BURST, now),
+            requests: Bucket::new(FASTEST_REQUESTS, LONGEST_REQUEST_BURST, now),
             written: Vec::new(),
             has_shown_life: true,
             quiet_checks: 0,
@@ -233,13 +238,13 @@ impl Session {
     fn check_life(&mut self, now: Instant) -> Result<(), Refusal> {
         let patience = self.seat.shared.limits.stall_timeout;
         self.next_check = now + patience / 4;
-        // A sender that waits for credit is not being read, so its answer would not be seen.
         let was_served = std::mem::take(&mut self.seat.mailbox.open().was_served);
-        if std::mem::take(&mut self.has_shown_life) || was_served || !self.is_reading {
+        if std::mem::take(&mut self.has_shown_life) || was_served {
             self.quiet_checks = 0;
             return Ok(());
         }
-        self.quiet_checks += 1;
+        // A sender that waits for credit is not being read. If it has died, the ping will fail to go.
+        self.quiet_checks += u32::from(self.is_reading);
         // One more than the stall check takes, so that a stalled listener is named as such.
         require!(self.quiet_checks <= 4, Timeout, "this client showed no sign of life for {patience:?}");
         let mut ping = Some(tungstenite::Message::Ping(Default::default()));
@@ -296,7 +301,7 @@ impl Session {
             Limit,
             "this client sent faster than the limit of {limit} bytes a second"
         );
-        if let Charge::LiveAudio(length) = charge {
+        if let Charge::Audio(length) = charge {
             require!(
                 self.live_seconds.spend(length.as_secs_f64(), now),
                 Limit,
@@ -308,6 +313,14 @@ impl Session {
 
     fn receive(&mut self, message: tungstenite::Message) -> Result<Charge, Refusal> {
         let Seat { cell, id, .. } = &self.seat;
+        let mut count_request = || {
+            require!(
+                self.requests.spend(1.0, Instant::now()),
+                Limit,
+                "this client made over {FASTEST_REQUESTS} requests a second"
+            );
+            Ok(())
+        };
         match (&mut self.dialect, message) {
             (Dialect::Native, tungstenite::Message::Binary(wire)) => match decode_packet(wire.clone())? {
                 Some((stream, packet)) => {
@@ -317,6 +330,9 @@ impl Session {
             },
             (Dialect::Native, tungstenite::Message::Text(text)) => {
                 let mut message = Message::parse(&text)?;
+                if matches!(message, Message::Publish { .. } | Message::Clear { .. } | Message::Listen) {
+                    count_request()?;
+                }
                 let Token { role, name, .. } = &self.rights;
                 require!(
                     role.listens() || message != Message::Listen,
@@ -346,6 +362,7 @@ impl Session {
                     Charge::Bytes
                 })
             }
+            (_, tungstenite::Message::Ping(_)) => count_request().map(|()| Charge::Bytes),
             _ => Ok(Charge::Bytes),
         }
     }

@@ -130,6 +130,22 @@ fn credit_marks_and_clears_work_across_nodes() {
 }
 
 #[test]
+fn a_listener_on_another_node_joins_a_lossless_stream_in_full_flow() {
+    let Cluster { folder, near, far, nats: _nats, .. } = &Cluster::start();
+    folder.write("long.raw", to_bytes(&noise(30_000_000, 1)));
+    let mut early = near.listener(folder, "--to early.raw --once");
+    let mut sender = folder.start(&format!(
+        "pcmflow send {} --from long.raw --rate 8000 --codec pcm --delivery lossless",
+        near.url()
+    ));
+    eventually("it flows", || near.metric("bytes_sent_total") > 100_000);
+    let late = folder.run(&format!("pcmflow listen {} --to - --once", far.url()));
+    sender.succeed();
+    early.succeed();
+    assert!(!late.is_empty() && folder.read("long.raw").ends_with(&late) && sender.errors().is_empty());
+}
+
+#[test]
 fn audio_goes_only_to_nodes_with_a_listener_and_a_name_is_no_wildcard() {
     let cluster = Cluster::start();
     let mut tap = TcpStream::connect(("127.0.0.1", cluster.port)).unwrap();

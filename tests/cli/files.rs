@@ -68,6 +68,8 @@ fn m1_extra_chunks_and_long_headers_are_stepped_over() {
         wav(&[&long, &data, &chunk(b"abcd", &[1; 9])]),
         wav(&[&plain, &list[..list.len() - 1], &data]),
         [wav(&[&plain, &data]), b"ID3\x04\0\0\0\0\0\0".to_vec()].concat(),
+        [wav(&[&plain, &data]), b"APETAGEX\xD0\x07\0\0".to_vec()].concat(),
+        [wav(&[&plain, &data]), b"TAG".to_vec(), vec![0; 125]].concat(),
     ] {
         assert_eq!(read_both_ways(&folder, &file), (audio.clone(), String::new()));
     }
@@ -98,6 +100,36 @@ fn m2_wrong_sizes_lose_no_audio() {
     ] {
         assert_eq!(read_both_ways(&folder, &folder.run(streamed)), (speech(), String::new()), "{streamed}");
     }
+}
+
+#[test]
+fn m2_tags_after_audio_of_unknown_size_are_not_played() {
+    let folder = Folder::new();
+    let tags = chunk(b"LIST", b"INFOISFT\x03\0\0\0abc");
+    folder.write(
+        "in.wav",
+        wav(&[&chunk(b"fmt ", &fmt()), b"data\xFF\xFF\xFF\xFF", &to_bytes(&speech()), &tags]),
+    );
+    assert_same(&from_bytes(&folder.run("pcmflow play in.wav --to -")), &speech());
+}
+
+#[test]
+fn an_unusual_speaker_layout_is_named() {
+    let folder = Folder::new();
+    folder.run("ffmpeg -v error -i speech.wav -af aformat=channel_layouts=3.1 in.wav");
+    assert!(
+        folder.pipe("pcmflow play in.wav --to - --channels 2", &[]).2.contains("speaker layout is unusual")
+    );
+}
+
+#[test]
+fn a_signal_ends_the_wait_for_a_named_pipes_reader() {
+    let folder = Folder::new();
+    folder.run("mkfifo pipe.raw");
+    let mut player = folder.start("pcmflow play speech.wav --to pipe.raw");
+    eventually("it is under way", || player.memory("Threads") > 1);
+    player.signal(libc::SIGTERM);
+    player.succeed();
 }
 
 #[test]

@@ -34,6 +34,8 @@ fn tokens_admit_and_never_reach_the_log() {
         let refusal = folder.start(&send.replace("/test", &format!("/test?token={wrong}"))).fail();
         assert!(refusal.contains(cause) && !refusal.contains(wrong), "{refusal}");
     }
+    let mistyped = folder.start(&send.replace("/test", &format!("/test&token={}", tokens[1]))).fail();
+    assert!(!mistyped.contains(&tokens[1]), "{mistyped}");
     assert!(folder.start(&send).fail().ends_with("401 Unauthorized: this relay needs a token"));
     let mut listener =
         folder.start(&format!("pcmflow listen {}?token={} --to out.wav --once", relay.url(), tokens[0]));

@@ -136,9 +136,9 @@ fn f6_a_selected_channel_comes_at_full_level() {
 }
 
 #[test]
-fn a_waiting_reader_gets_a_chunk_longer_than_its_capacity() {
-    let engine = pcmflow::VirtualDevice::new(format(48_000, 2)).timed().unwrap();
-    let mut recorder =
-        engine.recorder(format(16_000, 1)).chunk(ms(700)).capacity(ms(500)).start::<f32>().unwrap();
-    assert_eq!(recorder.next().wait().unwrap().frames(), 11_200);
+fn a_capacity_under_one_callback_still_gives_whole_chunks() {
+    let (engine, mut host) = Engine::hosted(format(48_000, 1));
+    let mut recorder = engine.recorder(format(48_000, 1)).capacity(ms(10)).start::<i16>().unwrap();
+    host.capture(&ramp(1_024));
+    assert_eq!(recorder.next().wait().unwrap().samples(), ramp(960));
 }

@@ -127,6 +127,26 @@ async fn send_rate() {
 }
 
 #[tokio::test]
+async fn requests_that_every_listener_is_told_of_and_pings() {
+    let server = Server::start().await;
+    for pings in [false, true] {
+        let mut client = server.native().await;
+        let clear =
+            json!({"type": "clear", "stream": client.publish("s16", 8_000, "live").await, "position": 0});
+        let message = if pings {
+            tokio_tungstenite::tungstenite::Message::Ping(Default::default())
+        } else {
+            clear.to_string().into()
+        };
+        for _ in 0..3_000 {
+            client.0.feed(message.clone()).await.unwrap();
+        }
+        client.0.flush().await.unwrap();
+        assert_eq!(client.closing().await, (1008, "this client made over 100 requests a second".into()));
+    }
+}
+
+#[tokio::test]
 async fn live_audio_far_faster_than_it_plays() {
     let server = Server::start().await;
     let mut sender = server.plain("role=send&format=mulaw&rate=1000").await;
@@ -175,7 +195,8 @@ async fn room_names() {
 async fn a_native_client_that_breaks_the_rules_is_told_which() {
     let server = Server::start().await;
     type Offence = fn(u32) -> Vec<u8>;
-    let offences: [(Offence, &str); 4] = [
+    let offences: [(Offence, &str); 5] = [
+        (|stream| packet(stream, 0, 1 << 48, 1, &[0; 2]), "over 2^47"),
         (|_| vec![1; 10], "shorter than its header"),
         (|stream| packet(stream, 0, 0, 4_001, &[]), "over the limit of 500ms"),
         (|stream| packet(stream, 0, 0, 1, &[0; 3]), "cannot have 3 bytes"),

@@ -158,6 +158,22 @@ async fn a_listener_is_told_when_a_sender_vanishes() {
 }
 
 #[tokio::test]
+async fn a_listener_is_told_when_a_sender_stops_before_the_end() {
+    let server = Server::start().await;
+    let (mut listener, room) = (server.listener::<i16>().await, server.join().await);
+    let _talker = room.publish(format(16_000, 1)).await.unwrap();
+    let mut sender = publisher(&room).await;
+    sender.push(speech()).unwrap();
+    within(listener.next()).await.unwrap();
+    drop(sender);
+    collect(&mut listener).await;
+    assert_eq!(
+        listener.control().error().unwrap().to_string(),
+        "a stream broke off: its sender stopped before the end"
+    );
+}
+
+#[tokio::test]
 async fn a_sender_that_ignores_its_credit_is_cut_off() {
     let server = Server::start().await;
     let mut sender = server.native().await;

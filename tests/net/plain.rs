@@ -116,6 +116,27 @@ async fn a_lossless_sender_is_held_back_by_tcp_until_its_listener_reads() {
 }
 
 #[tokio::test]
+async fn a_waiting_sender_goes_on_for_a_new_listener_and_is_dropped_if_it_dies() {
+    // So long that nothing but the listener's arrival can wake the sender.
+    let server = Server::limited(|limits| limits.stall_timeout = 10 * PATIENCE).await;
+    let mut sender = server.plain(&format!("role=send&{S16}&delivery=lossless")).await;
+    for _ in 0..2 {
+        sender.send([1, 2]).await;
+        tokio::time::sleep(ms(100)).await;
+        let mut listener = server.plain(&format!("role=listen&{S16}")).await;
+        assert_eq!(listener.audio(2).await, [1, 2]);
+        listener.close().await;
+    }
+    let server = Server::limited(|limits| limits.stall_timeout = ms(200)).await;
+    let mut sender = server.plain(&format!("role=send&{S16}&delivery=lossless")).await;
+    sender.send([1, 2]).await;
+    tokio::time::sleep(ms(600)).await;
+    assert_eq!(server.relay.stats().streams, 1);
+    drop(sender);
+    until("its place is free", || server.relay.stats().connections == 0).await;
+}
+
+#[tokio::test]
 async fn events_come_only_when_asked_for() {
     let server = Server::start().await;
     let mut listener = server.plain(&format!("role=listen&{S16}&events=1")).await;

@@ -56,7 +56,8 @@ impl RecorderBuilder {
         Self { chunk: self.format.duration(frames as u64), ..self }
     }
 
-    /// How long the reader may be away before audio is dropped, up to 60 s. The default is 2 s.
+    /// How long the reader may be away before audio is dropped, up to 60 s. The default is 2 s,
+    /// and it is never less than two chunks.
     pub fn capacity(self, capacity: Duration) -> Self {
         Self { capacity, ..self }
     }
@@ -71,6 +72,8 @@ impl RecorderBuilder {
         let Self { engine, format, chunk, capacity, channels } = self;
         let chunk_frames = format.setting("chunk", chunk, LONGEST_SETTING)?;
         format.setting("capacity", capacity, LONGEST_SETTING)?;
+        // With less, an overflow could cut every chunk short, and none would ever be whole.
+        let capacity = capacity.max(2 * chunk);
         let (shared, hub) = (Arc::<Shared>::default(), &engine.hub);
         let reader = hub.attach(&hub.halves.input, |taps| {
             let device = taps.device.expect("the device is open");

@@ -150,7 +150,8 @@ impl Tap {
         }
         let frames = input.len() / self.device.channels();
         let previous_end = self.captured_to.replace(time + self.device.duration(frames as u64));
-        let outage = previous_end.filter(|_| std::mem::take(&mut self.was_moved));
+        let outage = previous_end.filter(|_| self.was_moved);
+        self.was_moved = false;
         if self.shared.paused.load(Relaxed) {
             self.next_stamp = self.written;
             self.meter.add(kernels::Energy::default(), frames * self.wanted.channels(), &self.shared.levels);

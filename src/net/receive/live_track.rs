@@ -61,6 +61,8 @@ pub(super) struct LiveTrack {
     /// Packets and bytes that the callback has.
     lent: (usize, usize),
     waiter: Waiter,
+    /// The end of the latest packet lent.
+    lent_to: u64,
     give_up_at: Option<Instant>,
 }
 
@@ -101,6 +103,7 @@ impl LiveTrack {
             spent,
             lent: (0, 0),
             waiter: Waiter::default(),
+            lent_to: position,
             give_up_at: None,
         }))
     }
@@ -111,9 +114,10 @@ impl Track for LiveTrack {
         for spent in self.spent.pop_iter() {
             self.lent = (self.lent.0 - 1, self.lent.1 - spent.payload.len());
         }
+        let end = packet.end();
         let (lent, frames) = ((self.lent.0 + 1, self.lent.1 + packet.payload.len()), packet.frames);
         if lent.0 <= MOST_PACKETS && lent.1 <= MOST_BYTES && self.packets.try_push((packet, now)).is_ok() {
-            self.lent = lent;
+            (self.lent, self.lent_to) = (lent, self.lent_to.max(end));
         } else {
             self.tally.refused.fetch_add(frames.into(), Relaxed);
         }
@@ -136,7 +140,8 @@ impl Track for LiveTrack {
 
     fn tick(&mut self, now: Instant) -> Result<Option<Instant>> {
         if self.give_up_at.take_if(|due| now >= *due).is_some() {
-            self.shared.heard.store(ALL, SeqCst);
+            let unheard = self.lent_to.saturating_sub(self.shared.heard.swap(ALL, SeqCst));
+            self.tally.refused.fetch_add(unheard, Relaxed);
         }
         Ok(self.give_up_at)
     }
@@ -244,7 +249,7 @@ impl Voice for LiveVoice {
                 bus_end,
             );
             self.position = position;
-            self.shared.rendered.fetch_max(format.rescale_up(position, self.stream), SeqCst);
+            self.shared.rendered.fetch_max(self.playout.in_stream(position), SeqCst);
         }
     }
 
@@ -255,9 +260,7 @@ impl Voice for LiveVoice {
             || self.playout.is_playing()
             || time.heard < self.sounded_to
         {
-            self.shared
-                .heard
-                .fetch_max(format.rescale_up(self.timeline.heard(time.heard), self.stream), SeqCst);
+            self.shared.heard.fetch_max(self.playout.in_stream(self.timeline.heard(time.heard)), SeqCst);
         } else {
             self.shared.heard.store(ALL, SeqCst);
         }

@@ -89,6 +89,11 @@ impl Receiving {
         self.reception.ending.get().is_some()
     }
 
+    /// False once it is only playing out what it has.
+    pub fn wants_streams(&self) -> bool {
+        self.failure.is_none()
+    }
+
     pub fn count_garbage(&mut self) {
         lock(&self.reception.register).past.corrupt_packets += 1;
     }
@@ -139,6 +144,12 @@ impl Receiving {
                 let is_fatal = self.ends_with_last_sender && stream.info.delivery == Delivery::Lossless;
                 self.failure = self.failure.take().or(cause.clone().filter(|_| is_fatal));
                 self.end(stream, cause, now);
+                if self.failure.is_some() {
+                    say(Message::Unlisten);
+                    std::mem::take(&mut self.streams)
+                        .into_values()
+                        .for_each(|other| self.end(other, None, now));
+                }
             }
             _ => {}
         }

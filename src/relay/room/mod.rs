@@ -24,7 +24,7 @@ use super::{
 use crate::{
     net::runtime::earliest,
     pcm::{Encoding, Format},
-    protocol::{Delivery, Description, Item, Message, Notice, WINDOW},
+    protocol::{Delivery, Departure, Description, Item, Message, Notice, WINDOW},
 };
 
 pub(super) type MemberId = u64;
@@ -266,6 +266,8 @@ impl Room {
             }
         }
         for stream in &mut self.streams {
+            // A plain sender may have credit from an earlier listener, and be waiting only for a new one.
+            self.members[&stream.owner].mailbox.waker.wake();
             stream.release_held(&mut self.mixes, &self.shared, now);
         }
         self.deliver_mixes(now);
@@ -296,19 +298,20 @@ impl Room {
         }
     }
 
-    /// Frames that a lossless stream's last listener did not hear are lost to all, so the stream fails.
+    /// A lossless stream fails if that leaves frames that nobody will hear.
     fn lose_listener(&mut self, index: usize, listener: MemberId, stalled: bool, now: Instant) {
         let stream = &mut self.streams[index];
-        let (Some(heard), Some(owner)) = (stream.dismiss(listener), self.members.get(&stream.owner)) else {
+        let (Some(Departure { heard, lost_to_all }), Some(owner)) =
+            (stream.dismiss(listener), self.members.get(&stream.owner))
+        else {
             return;
         };
-        if stream.flow.has_listeners() || !owner.is_node() {
+        if lost_to_all == 0 || !owner.is_node() {
             owner.tell(&Message::ListenerLost { stream: stream.id, position: heard, stalled });
         }
-        if !stream.flow.has_listeners() {
+        if lost_to_all > 0 {
             let how = if stalled { "stalled and was cut off" } else { "left" };
-            let error =
-                format!("the last listener {how} with {} frames unheard", stream.flow.position() - heard);
+            let error = format!("the last listener {how} with {lost_to_all} frames unheard");
             let stream = self.end_stream(index, Some(&error), now);
             match &self.members[&stream.owner] {
                 owner if owner.is_plain() => owner.mailbox.dismiss(Reason::Undelivered.because(error)),

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{MemberId, Room};
 use crate::{
-    codec::Packet,
+    codec::{Codec, Packet, opus_packet_frames},
     protocol::{Delivery, Description, Message},
     relay::refusal::Refusal,
 };
@@ -17,7 +17,8 @@ pub(in crate::relay) enum Charge {
     /// It moved a lossless stream along, and those are paced by credit.
     Nothing,
     Bytes,
-    LiveAudio(Duration),
+    /// Its bytes, and this much of the allowance for audio that no credit paces.
+    Audio(Duration),
 }
 
 impl Room {
@@ -38,10 +39,13 @@ impl Room {
         let Some(stream) = self.owned(from, id).map(|index| &mut self.streams[index]) else {
             return Ok(Charge::Bytes);
         };
+        // An Opus packet costs what it decodes to, whatever it claims to stand for.
+        let length = stream.format.duration(packet.frames.into());
+        let coded = opus_packet_frames(&packet.payload, 48_000).filter(|_| stream.codec == Codec::Opus);
+        let coded = coded.map_or(length, |frames| Duration::from_secs(frames as u64) / 48_000);
         let charge = match stream.delivery {
-            Delivery::Lossless if packet.frames > 0 => Charge::Nothing,
-            Delivery::Lossless => Charge::Bytes,
-            Delivery::Live => Charge::LiveAudio(stream.format.duration(packet.frames.into())),
+            Delivery::Lossless if packet.frames > 0 && coded <= 2 * length => Charge::Nothing,
+            _ => Charge::Audio(length.max(coded)),
         };
         stream.accept(packet, wire, &mut self.mixes, &self.shared, now)?;
         self.deliver_mixes(now);
@@ -72,7 +76,10 @@ impl Room {
                 }
             }
             Message::End { stream, error, .. } if let Some(index) = self.owned(from, stream) => {
-                self.answer_end(index, error.filter(|_| is_node), now);
+                // A client's own words are not passed on to others.
+                let error = error
+                    .map(|error| if is_node { error } else { "its sender stopped before the end".into() });
+                self.answer_end(index, error, now);
             }
             Message::Clear { stream, position } if let Some(index) = self.owned(from, stream) => {
                 self.clear(index, position, now)

@@ -11,7 +11,10 @@ use super::{Member, MemberId, Mix, receive::Charge};
 use crate::{
     codec::{Codec, LONGEST_PACKET, Packet, Sequencer},
     pcm::Format,
-    protocol::{Delivery, Description, Flow, Item, LARGEST_PACKET, Message, WINDOW, encode_packet},
+    protocol::{
+        Delivery, Departure, Description, Flow, HIGHEST_POSITION, Item, LARGEST_PACKET, Message, WINDOW,
+        encode_packet,
+    },
     relay::{
         Shared, courier,
         mailbox::Mailbox,
@@ -21,6 +24,8 @@ use crate::{
 
 /// Bytes, with an allowance for each packet's own size.
 const MOST_HELD: usize = 6 * LARGEST_PACKET;
+/// It leaves listeners room to grant credit past it.
+const HIGHEST_SENT: u64 = HIGHEST_POSITION / 2;
 const PACKET_COST: usize = 128;
 /// Opus's highest bitrate, with room for padding and redundancy.
 const MOST_OPUS_BYTES_PER_CHANNEL: usize = 8 << 10;
@@ -48,6 +53,7 @@ impl Stream {
     pub fn new(id: u32, owner: MemberId, is_remote: bool, description: Description) -> Result<Self, Refusal> {
         let (format, codec, delivery) = description.parse()?;
         let received_to = description.position;
+        require!(received_to <= HIGHEST_SENT, Limit, "the position {received_to} is over 2^47");
         let (flow, audience, held) = (Flow::new(format, delivery, received_to), Vec::new(), Vec::new());
         Ok(Self {
             id,
@@ -85,7 +91,7 @@ impl Stream {
     }
 
     /// As [`Flow::leave`].
-    pub fn dismiss(&mut self, listener: MemberId) -> Option<u64> {
+    pub fn dismiss(&mut self, listener: MemberId) -> Option<Departure> {
         self.audience.retain(|(id, _)| *id != listener);
         self.flow.leave(listener)
     }
@@ -130,13 +136,15 @@ impl Stream {
                 Invalid,
                 "a lossless stream skipped from position {expected} to {position}"
             );
+            // Another node's stream ran on its own node's credit before anyone here joined.
             let granted = self.flow.granted();
             require!(
-                *frames == 0 || *position < granted + longest,
+                *frames == 0 || *position < granted + longest || self.is_remote,
                 Limit,
                 "a packet at position {position} is past its credit of {granted}"
             );
         }
+        require!(packet.end() <= HIGHEST_SENT, Limit, "the position {position} is over 2^47");
         self.received_to = packet.end();
         if self.delivery == Delivery::Live || self.flow.has_listeners() {
             self.forward(&packet, wire, mixes, shared, now);
@@ -203,13 +211,19 @@ impl Stream {
             return Charge::Bytes;
         }
         let Some(position) = self.flow.mark(position, now) else { return Charge::Bytes };
-        self.tell_audience(&Item::text(&Message::Mark { stream: self.id, position }));
+        let mark = Item::text(&Message::Mark { stream: self.id, position });
+        // A listener that is far behind with its text can do without, as it answers later marks.
+        for (_, mailbox) in &self.audience {
+            if !mailbox.open().outbox.is_crowded() {
+                mailbox.post(mark.clone());
+            }
+        }
         if self.delivery == Delivery::Lossless { Charge::Nothing } else { Charge::Bytes }
     }
 
     /// Discards what has not gone out, and returns the position from which the stream goes on.
     pub fn clear(&mut self, position: u64, mixes: &mut [Mix], now: Instant) -> u64 {
-        let (sent_to, position) = (self.flow.position(), position.max(self.received_to));
+        let (sent_to, position) = (self.flow.position(), position.clamp(self.received_to, HIGHEST_SENT));
         self.flow.clear(position, now);
         (self.held, self.held_cost, self.held_mark, self.sequencer, self.received_to) =
             (Vec::new(), 0, None, None, position);

@@ -216,9 +216,10 @@ export class Publisher {
   /** Clears, and ends the stream. @param {Error} [cause] */
   stop(cause = new PcmflowError("closed", "the publisher was stopped")) {
     if (this.#stream !== null) {
-      if (this.#passed < this.#accepted)
-        this.#link.say({ type: "clear", stream: this.#stream, position: this.#accepted });
-      this.#link.say({ type: "end", stream: this.#stream, position: this.#accepted });
+      const isCutShort = this.#passed < this.#accepted;
+      const error = isCutShort && this.#description.delivery === "lossless" ? "stopped" : undefined;
+      if (isCutShort) this.#link.say({ type: "clear", stream: this.#stream, position: this.#accepted });
+      this.#link.say({ type: "end", stream: this.#stream, position: this.#accepted, error });
     }
     this.fail(cause);
   }

@@ -185,7 +185,10 @@ async fn write(args: &Args, way: &Way, path: &Path, interrupt: &mut Interrupt, s
     }
     if file.is_none() && outcome.is_ok() {
         let format = args.audio.over(Format::new(FALLBACK.0, FALLBACK.1)?)?;
-        file = Some(output::create(path, format, args.audio.format.unwrap_or(Encoding::S16))?);
+        file = interrupt
+            .finish_with(output::create(path, format, args.audio.format.unwrap_or(Encoding::S16)))
+            .await
+            .transpose()?;
     }
     if let Some(file) = file {
         let written = file.control();
@@ -212,11 +215,10 @@ async fn copy(
                 let own = control.streams().iter().find_map(|(stream, _)| {
                     if let Codec::Pcm(encoding) = stream.codec { Some(encoding) } else { None }
                 });
-                file.insert(output::create(
-                    path,
-                    chunk.format(),
-                    args.audio.format.or(own).unwrap_or(Encoding::S16),
-                )?)
+                file.insert(
+                    output::create(path, chunk.format(), args.audio.format.or(own).unwrap_or(Encoding::S16))
+                        .await?,
+                )
             }
         };
         // Pushed first, so that a signal cannot lose a chunk that its sender takes for heard.

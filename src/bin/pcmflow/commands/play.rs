@@ -113,11 +113,9 @@ impl Playing<'_> {
         let wanted = self.args.audio.over(input.format)?;
         match (&self.target, &self.feed) {
             (Target::File(path), None) => {
-                self.feed = Some(Box::new(output::create(
-                    path,
-                    wanted,
-                    self.args.audio.format.unwrap_or(input.encoding),
-                )?));
+                self.feed = Some(Box::new(
+                    output::create(path, wanted, self.args.audio.format.unwrap_or(input.encoding)).await?,
+                ));
             }
             (Target::Speaker(engine), feed) if feed.as_ref().is_none_or(|feed| feed.format() != wanted) => {
                 if let Some(feed) = feed {

@@ -52,7 +52,13 @@ pub async fn run(args: Args) -> Outcome {
     }
     report_devices(&engine);
     let mut recorder = builder.start()?;
-    let mut file = output::create(&args.path, format, args.audio.format.unwrap_or(Encoding::S16))?;
+    let Some(mut file) = interrupt
+        .or(output::create(&args.path, format, args.audio.format.unwrap_or(Encoding::S16)))
+        .await
+        .transpose()?
+    else {
+        return Ok(());
+    };
     let (microphone, written) = (recorder.control(), file.control());
     let _meter = Meter::show("recording", args.run.duration, {
         let (microphone, written) = (microphone.clone(), written.clone());

@@ -33,14 +33,20 @@ impl Interrupt {
     }
 
     /// Runs `work`, and gives it a little longer if a signal has come.
-    pub async fn finish(&mut self, work: impl Future<Output = pcmflow::Result<()>>) -> Outcome {
+    pub async fn finish_with<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = std::pin::pin!(work);
         match self.or(&mut work).await {
-            Some(result) => Ok(result?),
-            None => Ok(tokio::time::timeout(GRACE, work)
-                .await
-                .map_err(|_| Failure::failed("stopped before the output took all of the audio"))??),
+            None => tokio::time::timeout(GRACE, work).await.ok(),
+            done => done,
         }
+    }
+
+    /// The same for writing out audio, which it is a failure not to complete.
+    pub async fn finish(&mut self, work: impl Future<Output = pcmflow::Result<()>>) -> Outcome {
+        Ok(self
+            .finish_with(work)
+            .await
+            .ok_or_else(|| Failure::failed("stopped before the output took all of the audio"))??)
     }
 }
 

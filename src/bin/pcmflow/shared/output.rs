@@ -60,8 +60,11 @@ fn is_same_file(input: &Path, output: &Path) -> bool {
     fs::canonicalize(output).is_ok_and(|output| fs::canonicalize(input).is_ok_and(|input| input == output))
 }
 
-pub fn create(path: &Path, format: Format, encoding: Encoding) -> Outcome<FileWriter> {
-    let builder = FileWriter::builder(format).encoding(encoding);
-    let builder = if is_raw(path) { builder.raw() } else { builder };
-    Ok(if path == "-" { builder.write_to(io::stdout()) } else { builder.create(path) }?)
+/// Opening a named pipe waits for its reader, so it is done on a thread.
+pub async fn create(path: &Path, format: Format, encoding: Encoding) -> Outcome<FileWriter> {
+    let (builder, path) = (FileWriter::builder(format).encoding(encoding), path.to_owned());
+    let builder = if is_raw(&path) { builder.raw() } else { builder };
+    let open =
+        move || if path == Path::new("-") { builder.write_to(io::stdout()) } else { builder.create(path) };
+    Ok(tokio::task::spawn_blocking(open).await.map_err(Failure::failed)??)
 }

@@ -76,7 +76,11 @@ pub async fn run(args: Args) -> Outcome {
     let simulation = args.codec.expected_loss.into_iter().fold(simulation, Simulation::expected_loss);
     let simulation = args.playout.min_delay.into_iter().fold(simulation, Simulation::min_delay);
     let simulation = args.playout.max_delay.into_iter().fold(simulation, Simulation::max_delay);
-    let mut file = args.to.as_ref().map(|path| output::create(path, format, encoding)).transpose()?;
+    let mut file = None;
+    if let Some(path) = &args.to {
+        let Some(created) = interrupt.or(output::create(path, format, encoding)).await else { return Ok(()) };
+        file = Some(created?);
+    }
     let control = file.as_ref().map(Feed::control);
 
     let running = tokio::task::spawn_blocking(move || {

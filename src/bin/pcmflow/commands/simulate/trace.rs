@@ -37,8 +37,9 @@ fn parse(text: &str) -> Result<Vec<Option<Duration>>, String> {
                     ""
                 };
                 return Err(format!(
-                    "line {}: {entry:.40?} is neither a delay of 0 to {LONGEST_MS} ms nor `lost`{hint}",
-                    index + 1
+                    "line {}: {:?} is neither a delay of 0 to {LONGEST_MS} ms nor `lost`{hint}",
+                    index + 1,
+                    &entry[..entry.floor_char_boundary(40)]
                 ));
             }
         }

@@ -1,0 +1,25 @@
+.PHONY: demo test lint
+
+demo:
+	@scripts/install-packages build
+	cargo run --locked --release -- demo
+
+# Few threads, since many tests run real devices and servers in real time.
+test:
+	@scripts/install-packages test
+	cargo test --locked --no-fail-fast -- --test-threads=3
+	npm test
+
+lint:
+	@scripts/install-packages lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	for feature in "" device file net relay tls nats neural; do \
+		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
+	done
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
+	npm run --silent lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy benches examples
+	shellcheck .ci/run scripts/*
