@@ -104,7 +104,8 @@ fn mixing(criterion: &mut Criterion) {
             (0..PLAYERS).map(|_| (0..2 * rate).map(|_| 0.1 * (random.f32() - 0.5)).collect()).collect();
         let mut group = criterion.benchmark_group(format!("32 players at {rate} Hz"));
         group.throughput(Throughput::Elements((PLAYERS * output.len() / 2) as u64));
-        let mixers: [(&str, fn(Sounds<'_>) -> Mix); 4] =
+        type Make = fn(Sounds<'_>) -> Mix;
+        let mixers: [(&str, Make); 4] =
             [("pcmflow", pcmflow), ("rodio", rodio), ("kira", kira), ("bare loop", bare)];
         for (name, make) in mixers.into_iter().filter(|(name, _)| *name != "bare loop" || rate == DEVICE_RATE)
         {

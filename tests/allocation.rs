@@ -108,7 +108,9 @@ fn players_and_recorders_come_and_go() {
     drop((players, recorders));
     engine.close();
     drop(engine);
-    (0..4).for_each(|_| drop(call_back(&mut host, 8_192, true)));
+    for _ in 0..4 {
+        call_back(&mut host, 8_192, true);
+    }
 }
 
 #[cfg(feature = "relay")]

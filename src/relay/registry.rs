@@ -82,10 +82,12 @@ impl RoomCell {
     }
 }
 
+/// A room, and the number of clients in it.
+type Occupied = (Arc<RoomCell>, usize);
+
 #[derive(Default)]
 pub(super) struct Registry {
-    /// With the number of clients in each.
-    rooms: Mutex<HashMap<Arc<str>, (Arc<RoomCell>, usize)>>,
+    rooms: Mutex<HashMap<Arc<str>, Occupied>>,
     /// Clients, and rooms' links to other nodes, that have yet to say goodbye.
     pub busy: watch::Sender<usize>,
 }

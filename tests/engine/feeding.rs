@@ -102,7 +102,8 @@ fn f4_every_layout_plays_the_same_second_on_both_sides() {
     let wave = tone(440.0, 24_000, 24_000);
     let (shorts, float_bytes) =
         (integers(&wave), wave.iter().flat_map(|sample| sample.to_le_bytes()).collect::<Vec<_>>());
-    let layouts: [&dyn Fn(&mut Player) -> pcmflow::Result<()>; 6] = [
+    type Push<'a> = &'a dyn Fn(&mut Player) -> pcmflow::Result<()>;
+    let layouts: [Push<'_>; 6] = [
         &|player| player.push(&wave),
         &|player| player.push(&shorts),
         &|player| player.push(Planar(&[&wave])),
@@ -112,7 +113,8 @@ fn f4_every_layout_plays_the_same_second_on_both_sides() {
     ];
     for push in layouts {
         let (engine, mut clock) = stepped(format(48_000, 2));
-        push(&mut engine.player(format(24_000, 1)).map(Box::new).map(Box::leak).unwrap()).unwrap();
+        let mut player = engine.player(format(24_000, 1)).unwrap();
+        push(&mut player).unwrap();
         let heard = clock.advance(ms(1_100));
         let left = channel(&heard, 0, 2);
         assert_same(&channel(&heard, 1, 2), &left);

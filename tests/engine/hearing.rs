@@ -78,7 +78,7 @@ fn f9_waits_end_and_say_why_though_no_callback_comes() {
     type End = fn(&Engine, &pcmflow::Control);
     let cases: [(End, ErrorKind, &str); 3] = [
         (|_, control| control.stop(), ErrorKind::Closed, "stopped"),
-        (|_, control| drop(control.clear().wait()), ErrorKind::Cleared, "cleared"),
+        (|_, control| drop(control.clear()), ErrorKind::Cleared, "cleared"),
         (|engine, _| engine.close(), ErrorKind::Closed, "engine was closed"),
     ];
     for (end, kind, word) in cases {

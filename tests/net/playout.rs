@@ -219,7 +219,11 @@ fn redundancy_rebuilds_lost_packets_and_the_delay_rises_to_wait_for_it() {
 #[test]
 fn music_is_never_spliced_while_it_sounds() {
     let bumpy = |sent: f64| {
-        Some(if (10.0..30.0).contains(&sent) && (sent * 50.0) as u32 % 25 == 0 { 110.0 } else { 20.0 })
+        Some(if (10.0..30.0).contains(&sent) && ((sent * 50.0) as u32).is_multiple_of(25) {
+            110.0
+        } else {
+            20.0
+        })
     };
     let (music, voice) = (
         run(mono().codec(PCM).profile(Profile::Music), &note(), 120, bumpy),

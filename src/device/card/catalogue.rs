@@ -128,7 +128,8 @@ pub(super) fn is_still_chosen(
 /// The index of the device with this id, or with this name, or with this in its id or name.
 fn pick(labels: &[(String, String)], direction: Direction, wanted: &str) -> Result<usize> {
     let lower = wanted.to_lowercase();
-    let tests: [&dyn Fn(&str, &str) -> bool; 3] =
+    type Test<'a> = &'a dyn Fn(&str, &str) -> bool;
+    let tests: [Test<'_>; 3] =
         [&|id, _| id == wanted, &|_, name| name.to_lowercase() == lower, &|id, name| {
             id.to_lowercase().contains(&lower) || name.to_lowercase().contains(&lower)
         }];
