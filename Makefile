@@ -14,7 +14,7 @@ lint:
 	@scripts/install-packages lint
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	for feature in "" device file net relay tls nats neural; do \
+	for feature in "" device file voice net agent relay tls nats neural; do \
 		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
 	done
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps

@@ -41,9 +41,9 @@ def gstreamer(name: str, pay: str, depay: str) -> list[str]:
     caps = f"application/x-rtp,media=audio,payload=96,encoding-name={name},clock-rate={RATE},channels=1"
     receive = f"udpsrc address=127.0.0.1 port=17302 caps={caps} ! rtpjitterbuffer latency=10 do-lost=true ! {depay}"
     capture = f"pulsesrc latency-time=5000 buffer-time=20000 ! audio/x-raw,channels=1,rate={RATE} ! audioconvert"
+    play = "audioconvert ! pulsesink latency-time=5000 buffer-time=10000 processing-deadline=0"
     return [
-        f"gst-launch-1.0 -q {receive} ! audioconvert ! pulsesink latency-time=5000 buffer-time=10000"
-        " processing-deadline=0",
+        f"gst-launch-1.0 -q {receive} ! {play}",
         f"gst-launch-1.0 -q {capture} ! {pay} ! udpsink host=127.0.0.1 port=17302 sync=false",
     ]
 

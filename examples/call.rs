@@ -12,7 +12,8 @@ async fn main() -> pcmflow::Result<()> {
 
     let _everyone_else = room.play(&engine).await?;
     let mut voice = room.publish(format).opus().await?;
-    let mut microphone = engine.recorder(format).chunk(Duration::from_millis(10)).start::<f32>()?;
+    let mut microphone =
+        engine.recorder(format).chunk(Duration::from_millis(10)).cancel_echo().start::<f32>()?;
     while let Some(chunk) = microphone.next().await {
         voice.feed(chunk).await?;
     }

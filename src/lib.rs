@@ -1,5 +1,7 @@
 #![doc = include_str!("../docs/crate.md")]
 
+#[cfg(feature = "agent")]
+mod agent;
 #[cfg(feature = "net")]
 mod codec;
 mod device;
@@ -18,7 +20,11 @@ mod protocol;
 #[cfg(feature = "relay")]
 mod relay;
 mod ring;
+#[cfg(feature = "voice")]
+mod voice;
 
+#[cfg(feature = "agent")]
+pub use agent::{Realtime, RealtimeBuilder, RealtimeStats};
 pub use device::{DeviceEvent, DeviceSample, DeviceStatus, Direction};
 #[cfg(feature = "device")]
 pub use device::{DeviceInfo, devices};
@@ -37,7 +43,9 @@ pub use feed::{
 pub use file::{FileReader, FileWriter, FileWriterBuilder};
 pub use pcm::{Audio, Converter, Encoding, Format, Levels, Planar, Raw, Sample};
 #[cfg(feature = "relay")]
-pub use relay::{Relay, RelayBuilder, RelayLimits, RelayStats, Role, Token};
+pub use relay::{PhoneCall, PhoneCalls, Relay, RelayBuilder, RelayLimits, RelayStats, Role, Token};
+#[cfg(feature = "voice")]
+pub use voice::{BargeIn, Interruption, SpeechDetector, SpeechDetectorBuilder, SpeechEvent};
 #[cfg(feature = "net")]
 pub use {
     codec::Codec,

@@ -94,7 +94,11 @@ fn players_and_recorders_come_and_go() {
             (10, Some(player)) => player.control().set_volume(random.f32()).unwrap(),
             (11, Some(player)) => drop(now(&mut player.drain())),
             (12, _) if recorders.len() < 4 => {
-                recorders.push(engine.recorder(wanted).capacity(ms(300)).start::<i16>().unwrap())
+                let recorder = engine.recorder(wanted).capacity(ms(300));
+                let recorder = if wanted.channels() == 2 { recorder.two_track() } else { recorder };
+                #[cfg(feature = "voice")]
+                let recorder = if wanted.rate() == 8_000 { recorder.cancel_echo() } else { recorder };
+                recorders.push(recorder.start::<i16>().unwrap())
             }
             _ => drop(recorders.pop()),
         }

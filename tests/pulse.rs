@@ -65,6 +65,36 @@ fn closing_right_after_a_drain_cuts_nothing_off() {
 }
 
 #[test]
+fn the_frames_reported_heard_are_within_10_ms_of_a_recording() {
+    let (pulse, _turn) = private_server(48_000);
+    let mut player = engine().player(format(48_000, 2)).unwrap();
+    for heard_first in [5_000, 11_111, 17_000] {
+        let (tap, start, before) = (pulse.tap("near", 48_000), player.mark(), player.position().heard);
+        player.push(vec![10_000_i16; 960_000]).unwrap();
+        eventually("it plays", || player.position().heard > before + heard_first);
+        let reported = player.control().clear().wait().heard_since(&start);
+        let recorded = channel(&tap.settled(), 0, 2).into_iter().filter(|&sample| sample != 0).count();
+        assert!(reported.abs_diff(recorded as u64) <= 480, "{reported} reported, {recorded} recorded");
+    }
+}
+
+#[test]
+fn a_two_track_recording_of_a_loopback_has_both_sides_in_step() {
+    let (_pulse, _turn) = private_server(48_000);
+    let (engine, stereo) = (Engine::builder().period(ms(40)).open().unwrap(), format(48_000, 2));
+    let mut recorder = engine.recorder(stereo).two_track().capacity(ms(30_000)).start::<i16>().unwrap();
+    let mut player = engine.player(format(48_000, 1)).unwrap();
+    player.push([vec![0; 96_000], ramp(4_800), vec![0; 24_000]].concat()).unwrap();
+    player.drain().wait().unwrap();
+    recorder.control().stop();
+    let recorded: Vec<i16> =
+        std::iter::from_fn(|| recorder.next().wait()).flat_map(|chunk| chunk.into_samples()).collect();
+    let [microphone, speaker] =
+        [0, 1].map(|track| channel(&recorded, track, 2).iter().position(|&sample| sample > 100).unwrap());
+    assert!(microphone.abs_diff(speaker) <= 1_920, "the sound is at {microphone} and {speaker}");
+}
+
+#[test]
 fn devices_are_listed_and_chosen() {
     let (pulse, _turn) = private_server(48_000);
     let listed: Vec<_> = pcmflow::devices()

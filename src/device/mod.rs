@@ -23,7 +23,7 @@ pub(crate) use health::Health;
 pub(crate) use line::Line;
 pub(crate) use port::{Port, Slot};
 pub use sample::DeviceSample;
-pub(crate) use timer::Timer;
+pub(crate) use timer::{Pace, Timer};
 
 use crate::{
     error::{Error, Result},
@@ -72,8 +72,8 @@ pub(crate) trait Callback: Send {
     /// Adapts to a newly opened device. This is not called from a callback.
     fn prepare(&mut self, format: Format);
 
-    /// Fills `output`, whose first frame will be heard after `latency`.
-    fn render(&mut self, _output: &mut [f32], _latency: Duration) {}
+    /// Fills `output`, whose first frame will be heard `latency` after `now`.
+    fn render(&mut self, _output: &mut [f32], _now: Instant, _latency: Duration) {}
 
     /// Takes `input`, whose first frame was captured at `time`.
     fn capture(&mut self, _input: &[f32], _time: Instant) {}

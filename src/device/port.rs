@@ -50,7 +50,7 @@ impl Port {
     }
 
     /// Overwrites all of `output`. Samples past its last whole frame are silent.
-    pub fn render<S: Convert>(&mut self, output: &mut [S], mut latency: Duration) {
+    pub fn render<S: Convert>(&mut self, output: &mut [S], now: Instant, mut latency: Duration) {
         let Self { slot, format, health, scratch } = self;
         let channels = format.channels();
         health.note_callback(output.len() / channels, latency);
@@ -58,7 +58,7 @@ impl Port {
             let frames = floats.len() / channels;
             let (whole, rest) = floats.split_at_mut(frames * channels);
             rest.fill(0.0);
-            if slot.with(|callback| callback.render(whole, latency)).is_none() {
+            if slot.with(|callback| callback.render(whole, now, latency)).is_none() {
                 whole.fill(0.0);
             }
             latency = latency.saturating_add(format.duration(frames as u64));
@@ -74,8 +74,8 @@ impl Port {
     }
 
     /// Says, between callbacks, that the next frame to be rendered is `latency` from being heard.
-    pub fn report_latency(&mut self, latency: Duration) {
-        self.slot.with(|callback| callback.render(&mut [], latency));
+    pub fn report_latency(&mut self, now: Instant, latency: Duration) {
+        self.slot.with(|callback| callback.render(&mut [], now, latency));
     }
 
     /// Takes the whole frames of `input`, the first of which was captured `latency` before `now`.

@@ -15,47 +15,70 @@ use crate::{
 /// After a longer stall the timer starts afresh, as a card does after an xrun.
 const MOST_CATCH_UP: Duration = Duration::from_millis(100);
 
+/// One direction's format and pace.
 #[derive(Clone, Copy)]
-pub(crate) struct Timer {
+pub(crate) struct Pace {
     pub format: Format,
     pub period: usize,
+    /// Seconds of audio in a second of time.
+    pub speed: f64,
+}
+
+impl Pace {
+    /// How long `frames` frames take.
+    pub fn time(self, frames: u64) -> Duration {
+        let nominal = self.format.duration(frames);
+        if self.speed == 1.0 { nominal } else { nominal.div_f64(self.speed) }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Timer {
+    pub input: Pace,
+    pub output: Pace,
     pub latency: Duration,
 }
 
 impl Backend for Timer {
     fn find(&self, direction: Direction) -> Result<Found> {
-        let timer = *self;
+        let (pace, latency) =
+            (if direction == Direction::Input { self.input } else { self.output }, self.latency);
         Ok(Found {
             name: "virtual device".into(),
-            format: timer.format,
+            format: pace.format,
             start: Box::new(move |slot, health| {
-                let port = Port::new(slot, timer.format, health);
-                spawn_until_dropped("pcmflow-timer", move |dropped| timer.run(direction, port, dropped))
+                let port = Port::new(slot, pace.format, health);
+                spawn_until_dropped("pcmflow-timer", move |dropped| {
+                    run(direction, pace, latency, port, dropped)
+                })
             }),
         })
     }
 }
 
-impl Timer {
-    fn run(self, direction: Direction, mut port: Port, dropped: &dyn Fn(Duration) -> bool) {
-        let mut buffer = vec![0.0_f32; self.period * self.format.channels()];
-        let period = self.format.duration(self.period as u64);
-        let (mut start, mut frames) = (Instant::now(), 0);
-        loop {
-            if direction == Direction::Output {
-                port.render(&mut buffer, self.latency);
-            }
-            frames += self.period as u64;
-            let due = start + self.format.duration(frames);
-            if dropped(due.saturating_duration_since(Instant::now())) {
-                return;
-            }
-            if direction == Direction::Input {
-                port.capture(&buffer, due, self.latency + period);
-            }
-            if due.elapsed() > MOST_CATCH_UP {
-                (start, frames) = (Instant::now(), 0);
-            }
+fn run(
+    direction: Direction,
+    pace: Pace,
+    latency: Duration,
+    mut port: Port,
+    dropped: &dyn Fn(Duration) -> bool,
+) {
+    let mut buffer = vec![0.0_f32; pace.period * pace.format.channels()];
+    let (mut start, mut frames) = (Instant::now(), 0);
+    loop {
+        if direction == Direction::Output {
+            port.render(&mut buffer, start + pace.time(frames), latency);
+        }
+        frames += pace.period as u64;
+        let due = start + pace.time(frames);
+        if dropped(due.saturating_duration_since(Instant::now())) {
+            return;
+        }
+        if direction == Direction::Input {
+            port.capture(&buffer, due, latency + pace.time(pace.period as u64));
+        }
+        if due.elapsed() > MOST_CATCH_UP {
+            (start, frames) = (Instant::now(), 0);
         }
     }
 }

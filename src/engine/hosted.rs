@@ -8,7 +8,7 @@ use std::{
 
 use super::hub::{Halves, Hub, Side};
 use crate::{
-    device::{DeviceSample, Health, Port, Slot},
+    device::{DeviceSample, Port},
     error::error,
     pcm::Format,
 };
@@ -56,18 +56,17 @@ pub struct HostOutput {
 }
 
 impl Host {
-    pub(super) fn connect(hub: &Hub, format: Format) -> Self {
-        let [input, output] = [(); 2].map(|()| {
-            let health = Arc::new(Health::default());
-            health.set_device("host".into(), format);
-            health
-        });
+    pub(super) fn connect(hub: &Hub, input_format: Format, output_format: Format) -> Self {
         let halves = &hub.halves;
-        let input = Port::new(Slot::new(halves.input.host(&hub.bell, format, input.clone())), format, input);
-        let output =
-            Port::new(Slot::new(halves.output.host(&hub.bell, format, output.clone())), format, output);
+        let input = halves.input.host(&hub.bell, input_format);
+        let output = halves.output.host(&hub.bell, output_format);
         Self {
-            input: HostInput { port: input, format, latency: Duration::ZERO, halves: halves.clone() },
+            input: HostInput {
+                port: input,
+                format: input_format,
+                latency: Duration::ZERO,
+                halves: halves.clone(),
+            },
             output: HostOutput { port: output, latency: Duration::ZERO, halves: halves.clone() },
         }
     }
@@ -99,7 +98,7 @@ impl HostInput {
 impl HostOutput {
     /// Overwrites `output` with the mix of all players.
     pub fn render<S: DeviceSample>(&mut self, output: &mut [S]) {
-        self.port.render(output, self.latency);
+        self.port.render(output, Instant::now(), self.latency);
     }
 
     /// Sets how long after [`render`](Self::render) the buffer's first frame is heard. At the default

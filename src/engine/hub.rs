@@ -11,7 +11,7 @@ use std::{
 
 use super::{input::Taps, output::Voices};
 use crate::{
-    device::{Backend, Callback, DeviceEvent, DeviceStatus, Direction, Health, Line},
+    device::{Backend, Callback, DeviceEvent, DeviceStatus, Direction, Health, Line, Port, Slot},
     error::{Error, Result, ensure, error},
     feed::Broadcast,
     pcm::Format,
@@ -53,13 +53,14 @@ impl<S: Side> Half<S> {
         Some(act(&mut lock(&side)))
     }
 
-    /// Returns a callback, ready for `format`, that the caller will drive.
-    pub fn host(&self, bell: &Bell, format: Format, health: Arc<Health>) -> Box<dyn Callback> {
-        let (side, mut callback) = S::create(bell.clone());
+    /// Returns a port that the caller will drive.
+    pub fn host(&self, bell: &Bell, format: Format) -> Port {
+        let ((side, mut callback), health) = (S::create(bell.clone()), Arc::new(Health::default()));
+        health.set_device("host".into(), format);
         callback.prepare(format);
         *lock(&self.side) = Some(side);
-        *lock(&self.driver) = Some(Driver::Host(health));
-        callback
+        *lock(&self.driver) = Some(Driver::Host(health.clone()));
+        Port::new(Slot::new(callback), format, health)
     }
 
     fn status(&self) -> Option<DeviceStatus> {

@@ -16,6 +16,8 @@ use std::{fmt, sync::Arc};
 
 pub use hosted::{Host, HostInput, HostOutput};
 use hub::Hub;
+#[cfg(feature = "voice")]
+pub(crate) use input::{Filter, FilterPlan};
 pub use input::{Recorder, RecorderBuilder, RecorderControl, RecorderStats};
 pub use output::{Player, PlayerBuilder};
 pub use virtual_device::{VirtualClock, VirtualDevice};
@@ -57,7 +59,7 @@ impl Engine {
     /// If the system cannot start a thread.
     pub fn hosted(format: Format) -> (Self, Host) {
         let engine = Self { hub: Hub::start(None).expect("the helper thread starts") };
-        let host = Host::connect(&engine.hub, format);
+        let host = Host::connect(&engine.hub, format, format);
         (engine, host)
     }
 

@@ -48,7 +48,7 @@ fn run(bench: &Mutex<Bench>, mut is_done: impl FnMut() -> bool) -> Vec<f32> {
         assert!(start.elapsed() < Duration::from_secs(30), "gave up waiting");
         let mut output = [0.0; 80];
         if let Some((port, _)) = &mut lock(bench).open {
-            port.render(&mut output, Duration::ZERO);
+            port.render(&mut output, Instant::now(), Duration::ZERO);
             rendered.extend(output);
         }
         std::thread::sleep(Duration::from_millis(10));

@@ -12,12 +12,13 @@ use super::{
     hub::{Hub, LONGEST_PERIOD},
 };
 use crate::{
-    device::Timer,
+    device::{Pace, Timer},
     error::{Result, ensure},
     pcm::{Audio, Format, Unpacker},
 };
 
 const LONGEST_LATENCY: Duration = Duration::from_secs(10);
+const MOST_DRIFT_PPM: f64 = 10_000.0;
 
 /// Settings for an engine with no sound card, on a hand-stepped clock or on a timer.
 ///
@@ -38,6 +39,8 @@ const LONGEST_LATENCY: Duration = Duration::from_secs(10);
 #[must_use]
 pub struct VirtualDevice {
     format: Format,
+    input_format: Format,
+    input_drift: f64,
     period: Duration,
     latency: Duration,
 }
@@ -45,7 +48,18 @@ pub struct VirtualDevice {
 impl VirtualDevice {
     /// A device that plays and records in `format`.
     pub fn new(format: Format) -> Self {
-        Self { format, period: Duration::from_millis(10), latency: Duration::ZERO }
+        let (period, latency) = (Duration::from_millis(10), Duration::ZERO);
+        Self { format, input_format: format, input_drift: 0.0, period, latency }
+    }
+
+    /// Gives the microphone a format of its own.
+    pub fn input_format(self, input_format: Format) -> Self {
+        Self { input_format, ..self }
+    }
+
+    /// Runs the microphone's clock fast, or if negative slow, by up to 10,000 parts per million.
+    pub fn input_drift(self, ppm: f64) -> Self {
+        Self { input_drift: ppm, ..self }
     }
 
     /// The time between callbacks, up to 1 s. The default is 10 ms.
@@ -60,20 +74,19 @@ impl VirtualDevice {
 
     /// An engine that moves only when its clock is advanced, for tests.
     pub fn stepped(self) -> Result<(Engine, VirtualClock)> {
-        let Timer { format, period, latency } = self.check()?;
-        let (engine, host) = Engine::hosted(format);
-        let delay = format.frames(latency) as usize * format.channels();
+        let timer = self.check()?;
+        let (input, output) = (timer.input.format, timer.output.format);
+        let engine = Engine { hub: Hub::start(None)? };
         let clock = VirtualClock {
-            host,
-            format,
-            period,
-            latency,
+            host: Host::connect(&engine.hub, input, output),
+            timer,
             start: Instant::now(),
             elapsed: Duration::ZERO,
             frames: 0,
-            speaker: vec![0.0; delay].into(),
+            input_frames: 0,
+            speaker: vec![0.0; output.frames(timer.latency) as usize * output.channels()].into(),
             microphone: VecDeque::new(),
-            unpacker: Unpacker::new(format),
+            unpacker: Unpacker::new(input),
             captured: Vec::new(),
         };
         Ok((engine, clock))
@@ -85,25 +98,33 @@ impl VirtualDevice {
     }
 
     fn check(self) -> Result<Timer> {
-        let Self { format, period, latency } = self;
+        let Self { format, input_format, input_drift, period, latency } = self;
+        ensure!(
+            input_drift.abs() <= MOST_DRIFT_PPM,
+            InvalidSetting,
+            "a drift of {input_drift} ppm is outside ±10000"
+        );
         ensure!(
             latency <= LONGEST_LATENCY,
             InvalidSetting,
             "a latency of {latency:?} is over the limit of 10s"
         );
-        Ok(Timer { format, period: format.setting("period", period, LONGEST_PERIOD)?, latency })
+        let pace = |format: Format, speed| {
+            format.setting("period", period, LONGEST_PERIOD).map(|period| Pace { format, period, speed })
+        };
+        Ok(Timer { output: pace(format, 1.0)?, input: pace(input_format, 1.0 + input_drift / 1e6)?, latency })
     }
 }
 
 /// Drives a [stepped](VirtualDevice::stepped) engine. The same calls always give the same samples.
 pub struct VirtualClock {
     host: Host,
-    format: Format,
-    period: usize,
-    latency: Duration,
+    timer: Timer,
     start: Instant,
     elapsed: Duration,
+    /// The frames that have passed at the speaker, and at the microphone.
     frames: u64,
+    input_frames: u64,
     /// Rendered and not yet heard.
     speaker: VecDeque<f32>,
     /// Spoken and not yet captured.
@@ -118,35 +139,46 @@ impl VirtualClock {
     ///
     /// Output is rendered at the start of each period, and input is delivered at its end.
     pub fn advance(&mut self, time: Duration) -> Vec<f32> {
-        let channels = self.format.channels();
+        let Pace { format, period, .. } = self.timer.output;
+        let channels = format.channels();
         self.elapsed += time;
-        let (end, period) = (self.format.frames(self.elapsed), self.period as u64);
-        let (mut heard, mut buffer) = (Vec::new(), vec![0.0_f32; self.period * channels]);
+        let (mut heard, mut buffer) = (Vec::new(), vec![0.0_f32; period * channels]);
+        let (end, period) = (format.frames(self.elapsed), period as u64);
         while self.frames < end {
+            let now = self.start + format.duration(self.frames);
             if self.frames.is_multiple_of(period) {
-                self.host.output.port.render(&mut buffer, self.latency);
+                self.host.output.port.render(&mut buffer, now, self.timer.latency);
                 self.speaker.extend(&buffer);
             }
             let step = (period - self.frames % period).min(end - self.frames);
             self.frames += step;
             heard.extend(self.speaker.drain(..step as usize * channels));
-            self.captured
-                .extend((0..step as usize * channels).map(|_| self.microphone.pop_front().unwrap_or(0.0)));
-            if self.frames.is_multiple_of(period) {
-                let now = self.start + self.format.duration(self.frames);
-                self.host.input.port.capture(&self.captured, now, self.format.duration(period));
-                self.captured.clear();
-            }
-            self.host
-                .output
-                .port
-                .report_latency(self.format.duration((self.speaker.len() / channels) as u64));
+            self.capture();
+            let latency = format.duration((self.speaker.len() / channels) as u64);
+            self.host.output.port.report_latency(now + format.duration(step), latency);
             self.host.output.halves.serve();
         }
         heard
     }
 
-    /// Queues audio, in the device's format, for the microphone to pick up as time passes.
+    /// Brings the microphone up to the speaker's time.
+    fn capture(&mut self) {
+        let pace @ Pace { format, period, speed } = self.timer.input;
+        let end = (self.timer.output.format.rescale(self.frames, format) as f64 * speed) as u64;
+        while self.input_frames < end {
+            let step = (period as u64 - self.input_frames % period as u64).min(end - self.input_frames);
+            self.input_frames += step;
+            let samples = std::iter::repeat_with(|| self.microphone.pop_front().unwrap_or(0.0));
+            self.captured.extend(samples.take(step as usize * format.channels()));
+            if self.input_frames.is_multiple_of(period as u64) {
+                let now = self.start + pace.time(self.input_frames);
+                self.host.input.port.capture(&self.captured, now, pace.time(period as u64));
+                self.captured.clear();
+            }
+        }
+    }
+
+    /// Queues audio, in the microphone's format, for it to pick up as time passes.
     pub fn speak(&mut self, audio: impl Audio) -> Result<()> {
         let mut samples = Vec::new();
         self.unpacker.append(&audio, &mut samples)?;

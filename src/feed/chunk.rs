@@ -98,7 +98,7 @@ impl<S: Sample> AsView for Chunk<S> {
         Some(self.format)
     }
 
-    fn is_captured(&self) -> bool {
-        self.captured_at.is_some()
+    fn place(&self) -> Option<(u64, Option<Instant>)> {
+        Some((self.position, self.captured_at))
     }
 }

@@ -98,9 +98,11 @@ impl Control {
         Drain::new(&self.queue)
     }
 
-    /// Holds the queued audio back, and loses none of it. What a publisher has sent plays on.
+    /// Holds the queued audio back, and loses none of it. What a publisher has sent plays on,
+    /// except on a phone.
     pub fn pause(&self) {
         self.queue.paused.store(true, Relaxed);
+        self.queue.wake_outlet();
     }
 
     /// Goes on from the frame at which [`pause`](Self::pause) stopped.

@@ -15,7 +15,7 @@ const CAPACITY: usize = 256;
 
 /// Events from the moment of subscribing, as a `futures::Stream`. It ends when their source closes.
 ///
-/// A reader that falls 256 events behind loses the oldest, and [`missed`](Self::missed) counts them.
+/// A reader that falls too far behind, as a rule 256 events, loses the oldest, and [`missed`](Self::missed) counts them.
 #[derive(Debug)]
 pub struct Events<E> {
     receiver: Receiver<E>,
@@ -79,7 +79,11 @@ impl<E: Clone> Default for Broadcast<E> {
 
 impl<E: Clone> Broadcast<E> {
     pub fn subscribe(&self) -> Events<E> {
-        self.sender.clone().set_capacity(CAPACITY);
+        self.subscribe_with(CAPACITY)
+    }
+
+    pub fn subscribe_with(&self, capacity: usize) -> Events<E> {
+        self.sender.clone().set_capacity(capacity);
         Events {
             receiver: self.sender.new_receiver(),
             missed: 0,

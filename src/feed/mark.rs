@@ -48,6 +48,17 @@ impl Mark {
         self.index
     }
 
+    /// The first clear after this mark, if it has been made. Closing the feed is one too.
+    #[cfg(feature = "agent")]
+    pub(crate) fn next_clear(&self) -> Option<Clear> {
+        let has_passed = self.epoch.get().is_some() || !self.queue.is_current(&self.epoch);
+        has_passed.then(|| Clear {
+            queue: self.queue.clone(),
+            epoch: self.epoch.clone(),
+            waiter: Waiter::default(),
+        })
+    }
+
     /// The result, if it is known yet.
     pub fn outcome(&self) -> Option<Result<Outcome>> {
         // In this order, because a clear settles the epoch and then counts as having passed it.

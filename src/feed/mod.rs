@@ -76,7 +76,7 @@ pub trait Feed: sealed::HasControl + Send + Sync {
     where
         Self: Sized,
     {
-        queue(self).push(&audio)
+        queue(self).push(&audio, None)
     }
 
     /// Marks the end of the audio accepted so far. Await the mark to learn whether it was heard.

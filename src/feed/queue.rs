@@ -20,7 +20,7 @@ use std::{
 use atomic_waker::AtomicWaker;
 
 use super::{
-    Broadcast, FeedEvent, Outlet, Position,
+    Broadcast, FeedEvent, Mark, Outlet, Position,
     ledger::{Epoch, Ledger},
 };
 use crate::{
@@ -164,9 +164,12 @@ impl Queue {
         Ok((queue.clone(), Outlet::new(queue, reader)))
     }
 
-    pub fn push(&self, audio: &(impl AsView + ?Sized)) -> Result<()> {
+    /// With `after`, it fails if there has been a clear since that mark was made.
+    pub fn push(&self, audio: &(impl AsView + ?Sized), after: Option<&Mark>) -> Result<()> {
         let mut inlet = lock(&self.inlet);
         inlet.check_open()?;
+        let goes_on = after.is_none_or(|mark| Arc::ptr_eq(&mark.epoch, &inlet.ledger.epoch));
+        ensure!(goes_on, Cleared, "the audio before was cleared");
         let mut frames = inlet.unpacker.open(audio)?;
         let count = frames.remaining() as u64;
         ensure!(
@@ -373,6 +376,11 @@ impl Queue {
 
     pub fn ending(&self) -> Option<Result<()>> {
         lock(&self.inlet).ending.clone()
+    }
+
+    #[cfg(feature = "agent")]
+    pub(super) fn is_current(&self, epoch: &Epoch) -> bool {
+        Arc::ptr_eq(epoch, &lock(&self.inlet).ledger.epoch)
     }
 
     /// Whether the feed was closed with audio still unheard.

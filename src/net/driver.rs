@@ -51,9 +51,9 @@ pub(super) struct Shared {
 
 /// A handle on the task, which ends when all of these are gone.
 #[derive(Clone, Debug)]
-pub(super) struct Connection {
+pub(crate) struct Connection {
     requests: mpsc::Sender<(Request, Reply)>,
-    pub shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
 }
 
 impl Connection {
@@ -76,7 +76,7 @@ impl Connection {
     }
 
     /// Completes when the other end has agreed.
-    pub async fn request(&self, request: Request) -> Result<()> {
+    pub(super) async fn request(&self, request: Request) -> Result<()> {
         let (reply, answer) = oneshot::channel();
         let _ = self.requests.send((request, reply)).await;
         answer.await.unwrap_or_else(|_| Err(self.shared.failure.get().cloned().unwrap_or_else(closed)))

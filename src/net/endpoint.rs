@@ -1,4 +1,4 @@
-//! Reaching a relay.
+//! Reaching a relay, or another WebSocket service.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -10,7 +10,7 @@ use tokio_tungstenite::tungstenite::{
     self,
     client::IntoClientRequest,
     http::{
-        HeaderValue, Uri,
+        HeaderMap, HeaderName, HeaderValue, Uri,
         header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL},
     },
 };
@@ -29,8 +29,10 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone)]
-pub(super) struct JoinSettings {
-    url: String,
+pub(crate) struct JoinSettings {
+    pub url: String,
+    pub is_room: bool,
+    pub headers: Vec<(String, String)>,
     pub token: Option<String>,
     #[cfg(feature = "tls")]
     pub trusted: Option<Vec<u8>>,
@@ -42,6 +44,8 @@ impl JoinSettings {
     pub fn new(url: &str) -> Self {
         Self {
             url: url.into(),
+            is_room: true,
+            headers: Vec::new(),
             token: None,
             #[cfg(feature = "tls")]
             trusted: None,
@@ -52,11 +56,11 @@ impl JoinSettings {
 }
 
 #[derive(Clone)]
-pub(super) struct Endpoint {
+pub(crate) struct Endpoint {
     uri: Uri,
     /// The URL without its query, which may hold a token.
     label: String,
-    authorization: Option<HeaderValue>,
+    headers: HeaderMap,
     #[cfg(feature = "tls")]
     tls: Option<tokio_rustls::TlsConnector>,
     pub timeout: Duration,
@@ -85,7 +89,12 @@ impl Endpoint {
         let uri = escape(&settings.url).parse::<Uri>().ok();
         let uri = uri.filter(|uri| matches!(uri.scheme_str(), Some("ws" | "wss")) && uri.host().is_some());
         let uri = uri.ok_or_else(|| {
-            error!(InvalidSetting, "{label:?} is no room's URL, which is ws://HOST:PORT/rooms/NAME")
+            let wanted = if settings.is_room {
+                "room's URL, which is ws://HOST:PORT/rooms/NAME"
+            } else {
+                "ws:// or wss:// URL"
+            };
+            error!(InvalidSetting, "{label:?} is no {wanted}")
         })?;
         let has_port = uri.authority().is_some_and(|authority| {
             authority.as_str().rsplit(']').next().is_some_and(|end| end.contains(':'))
@@ -99,13 +108,27 @@ impl Endpoint {
         let is_secure = uri.scheme_str() == Some("wss");
         #[cfg(not(feature = "tls"))]
         ensure!(!is_secure, Unsupported, "wss:// needs pcmflow's `tls` feature");
-        let authorization =
-            settings.token.map(|token| HeaderValue::try_from(format!("Bearer {}", token.trim()))).transpose();
+        let mut headers = HeaderMap::new();
+        if settings.is_room {
+            headers.insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(SUBPROTOCOL));
+        }
+        if let Some(token) = settings.token {
+            let value = HeaderValue::try_from(format!("Bearer {}", token.trim()));
+            let value =
+                value.map_err(|_| error!(InvalidSetting, "the token has characters that no token has"))?;
+            headers.insert(AUTHORIZATION, value);
+        }
+        for (name, value) in &settings.headers {
+            let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+            let (name, value) = header.ok_or_else(|| {
+                error!(InvalidSetting, "the header {name:?} has characters that no header has")
+            })?;
+            headers.insert(name, value);
+        }
         Ok(Self {
             uri,
             label,
-            authorization: authorization
-                .map_err(|_| error!(InvalidSetting, "the token has characters that no token has"))?,
+            headers,
             #[cfg(feature = "tls")]
             tls: is_secure.then(|| super::tls::connector(settings.trusted.as_deref())).transpose()?,
             timeout,
@@ -132,8 +155,7 @@ impl Endpoint {
         };
         let attempt = async {
             let mut request = self.uri.clone().into_client_request()?;
-            request.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(SUBPROTOCOL));
-            request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+            request.headers_mut().extend(self.headers.clone());
             let config = Some(link::config(LARGEST_PACKET));
             tokio_tungstenite::client_async_with_config(request, self.open_socket().await?, config).await
         };

@@ -3,8 +3,8 @@
 //! One task drives each connection. It speaks the native dialect to a [`Transport`](transport::Transport),
 //! and the RTP transports stand in for the relay, so both kinds share publishers and listeners.
 
-mod driver;
-mod endpoint;
+pub(crate) mod driver;
+pub(crate) mod endpoint;
 pub(crate) mod link;
 mod publisher;
 mod receive;
@@ -15,8 +15,8 @@ mod sending;
 mod simulation;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
-mod transport;
-mod websocket;
+pub(crate) mod transport;
+pub(crate) mod websocket;
 
 #[cfg(feature = "relay")]
 pub(crate) use endpoint::without_secrets;

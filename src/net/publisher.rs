@@ -59,7 +59,7 @@ pub struct PublishBuilder {
 }
 
 impl PublishBuilder {
-    pub(super) fn new(connection: Connection, format: Format, is_rtp: bool) -> Self {
+    pub(crate) fn new(connection: Connection, format: Format, is_rtp: bool) -> Self {
         let (codec, delivery, queue) = (Codec::Opus, Delivery::Live, QueueSettings::default());
         Self {
             connection,

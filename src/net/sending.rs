@@ -193,6 +193,7 @@ impl Sending {
             }
             self.announce_marks(transport, now);
             let is_paused = self.outlet.is_paused();
+            transport.hold(is_paused);
             let is_at_end = self.outlet.is_at_orderly_end();
             if self.encoder.needs_flush()
                 && (is_paused || available == 0 && (is_at_end || self.rest_at <= Some(now)))

@@ -11,7 +11,7 @@ use crate::{
     protocol::{Delivery, Message},
 };
 
-pub(super) enum Incoming {
+pub(crate) enum Incoming {
     Message(Message),
     Packet(u32, Packet),
     /// Something arrived that could not be understood.
@@ -29,12 +29,14 @@ pub(super) enum Incoming {
 }
 
 /// Sending never waits. What cannot go at once is queued within bounds, and goes as the transport is polled.
-pub(super) trait Transport: Send + 'static {
+pub(crate) trait Transport: Send + 'static {
     /// Whether packets may be lost, repeated or reordered.
     const IS_UNRELIABLE: bool;
 
     fn send(&mut self, message: Message, now: Instant);
     fn send_packet(&mut self, stream: u32, packet: &Packet, delivery: Delivery, now: Instant);
+    /// Says whether the publisher is paused, for a transport that can hold back what it has sent.
+    fn hold(&mut self, _is_paused: bool) {}
     fn poll(&mut self, cx: &mut Context<'_>, now: Instant) -> Poll<Incoming>;
     /// When it must be polled again.
     fn deadline(&self) -> Option<Instant>;

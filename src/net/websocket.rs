@@ -23,7 +23,7 @@ use crate::{
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The other end's words, made fit for a one-line message.
-pub(super) fn one_line(text: &str) -> String {
+pub(crate) fn one_line(text: &str) -> String {
     text.trim().chars().take(300).map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
 }
 

@@ -1,6 +1,6 @@
 //! The shapes in which callers hand audio over.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use super::{Encoding, Format, Sample, sample::sealed::Convert};
 use sealed::{AsView, Planes, Samples};
@@ -70,9 +70,14 @@ pub(crate) mod sealed {
             None
         }
 
+        /// The position and capture time of the first frame, where the audio knows its own.
+        fn place(&self) -> Option<(u64, Option<Instant>)> {
+            None
+        }
+
         /// Whether a microphone has paced this audio already.
         fn is_captured(&self) -> bool {
-            false
+            matches!(self.place(), Some((_, Some(_))))
         }
     }
 
@@ -122,8 +127,8 @@ macro_rules! references {
             fn own_format(&self) -> Option<Format> {
                 (**self).own_format()
             }
-            fn is_captured(&self) -> bool {
-                (**self).is_captured()
+            fn place(&self) -> Option<(u64, Option<Instant>)> {
+                (**self).place()
             }
         }
     )*};

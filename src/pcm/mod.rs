@@ -16,7 +16,6 @@ mod pitch;
 mod resampler;
 mod sample;
 mod unpacker;
-#[cfg(feature = "net")]
 mod varispeed;
 
 pub use audio::{Audio, Planar, Raw};
@@ -28,13 +27,11 @@ pub use format::Format;
 pub(crate) use gain::{FadeOut, Gain};
 pub use levels::Levels;
 pub(crate) use levels::{Meter, SharedLevels};
+#[cfg(feature = "net")]
+pub(crate) use pitch::{PitchFinder, crossfade};
 pub(crate) use resampler::Resampler;
 pub use sample::Sample;
 #[cfg(any(feature = "file", feature = "relay"))]
 pub(crate) use unpacker::is_wav;
 pub(crate) use unpacker::{Frames, Unpacker};
-#[cfg(feature = "net")]
-pub(crate) use {
-    pitch::{PitchFinder, crossfade},
-    varispeed::Varispeed,
-};
+pub(crate) use varispeed::Varispeed;

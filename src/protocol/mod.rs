@@ -10,6 +10,8 @@ mod pacer;
 mod packet;
 mod reorder;
 pub(crate) mod rtp;
+#[cfg(feature = "relay")]
+pub(crate) mod twilio;
 
 use std::time::Duration;
 

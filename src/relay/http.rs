@@ -1,4 +1,4 @@
-//! Answering HTTP requests, and upgrading those for rooms.
+//! Answering HTTP requests, and upgrading those for rooms and phone calls.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -14,9 +14,10 @@ use tokio_tungstenite::{
 use super::{
     Shared,
     courier::SharedSocket,
+    phone,
     plain::Query,
     refusal::{Reason, Refusal, excerpt, require},
-    registry::{Seat, check_room_name},
+    registry::{Seat, Ticket, check_room_name},
     room::Kind,
     session::{Dialect, Session},
 };
@@ -25,7 +26,7 @@ use crate::{
         link::{self, Link, Socket},
         without_secrets,
     },
-    protocol::{LONGEST_TEXT, SUBPROTOCOL},
+    protocol::{LONGEST_TEXT, SUBPROTOCOL, twilio},
 };
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -93,9 +94,11 @@ fn route<B>(
     if !matches!(*request.method(), Method::GET | Method::HEAD) {
         return Ok(reply(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET is served\n".into()));
     } else if let Some(name) = path.strip_prefix("/rooms/") {
-        let name = percent_encoding::percent_decode_str(name).decode_utf8();
-        let name = name.map_err(|_| Reason::Invalid.because("a room's name is UTF-8"))?.into_owned();
-        return upgrade(shared, request, &name);
+        let room = room_name(name)?;
+        return join(shared, request, &room);
+    } else if let Some(name) = path.strip_prefix("/twilio/") {
+        let room = room_name(name)?;
+        return take_call(shared, request, room);
     }
     Ok(match (path, FILES.iter().find(|file| file.0 == path)) {
         (_, Some(&(_, content_type, content))) => {
@@ -139,27 +142,66 @@ fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
         .map(str::trim)
 }
 
-fn upgrade<B>(
-    shared: &Arc<Shared>,
-    request: &mut Request<B>,
-    room: &str,
-) -> Result<Response<String>, Refusal> {
-    let on_upgrade = request.extensions_mut().remove::<OnUpgrade>();
-    let (headers, query) = (request.headers(), Query(request.uri().query().unwrap_or_default()));
-    shared.access.check_origin(headers)?;
-    check_room_name(room)?;
-    let rights = shared.access.rights(headers, query.text("token").as_deref(), room)?;
+fn room_name(escaped: &str) -> Result<String, Refusal> {
+    let name = percent_encoding::percent_decode_str(escaped).decode_utf8();
+    let name = name.map_err(|_| Reason::Invalid.because("a room's name is UTF-8"))?;
+    check_room_name(&name)?;
+    Ok(name.into_owned())
+}
+
+/// The coming connection and the answer that grants it, if the request is for a WebSocket.
+fn accept<B>(request: &mut Request<B>) -> Result<Option<(OnUpgrade, Response<String>)>, Refusal> {
+    let (on_upgrade, headers) = (request.extensions_mut().remove::<OnUpgrade>(), request.headers());
     let is_websocket = listed(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"));
     let (Some(on_upgrade), Some(key), true) = (on_upgrade, headers.get(SEC_WEBSOCKET_KEY), is_websocket)
     else {
-        // A browser is not shown why a WebSocket was refused, so it can ask this way.
-        return Ok(reply(StatusCode::UPGRADE_REQUIRED, TEXT, "a room is joined by WebSocket\n".into()));
+        return Ok(None);
     };
     require!(
         listed(headers, SEC_WEBSOCKET_VERSION).any(|version| version == "13"),
         Invalid,
         "the WebSocket version must be 13"
     );
+    let mut response = Response::new(String::new());
+    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+    response.headers_mut().extend([
+        (CONNECTION, HeaderValue::from_static("Upgrade")),
+        (UPGRADE, HeaderValue::from_static("websocket")),
+        (SEC_WEBSOCKET_ACCEPT, derive_accept_key(key.as_bytes()).try_into().expect("base64 fits a header")),
+    ]);
+    Ok(Some((on_upgrade, response)))
+}
+
+/// A browser is not shown why a WebSocket was refused, so it can ask without one.
+fn upgrade_required() -> Response<String> {
+    reply(StatusCode::UPGRADE_REQUIRED, TEXT, "a room is joined by WebSocket\n".into())
+}
+
+/// The token comes only after the upgrade.
+fn take_call<B>(
+    shared: &Arc<Shared>,
+    request: &mut Request<B>,
+    room: String,
+) -> Result<Response<String>, Refusal> {
+    shared.access.check_origin(request.headers())?;
+    let Some((on_upgrade, response)) = accept(request)? else { return Ok(upgrade_required()) };
+    let ticket = Ticket::take(shared)?;
+    tokio::spawn(async move {
+        let Ok(upgraded) = on_upgrade.await else { return };
+        let (socket, config): (Box<dyn Socket>, _) =
+            (Box::new(TokioIo::new(upgraded)), link::config(twilio::LARGEST_MESSAGE));
+        let socket = WebSocketStream::from_raw_socket(socket, Side::Server, Some(config)).await;
+        phone::take(Link::new(socket), ticket, room).await;
+    });
+    Ok(response)
+}
+
+fn join<B>(shared: &Arc<Shared>, request: &mut Request<B>, room: &str) -> Result<Response<String>, Refusal> {
+    shared.access.check_origin(request.headers())?;
+    let token = Query(request.uri().query().unwrap_or_default()).text("token");
+    let rights = shared.access.rights(request.headers(), token.as_deref(), room)?;
+    let Some((on_upgrade, mut response)) = accept(request)? else { return Ok(upgrade_required()) };
+    let (headers, query) = (request.headers(), Query(request.uri().query().unwrap_or_default()));
     let is_native = listed(headers, SEC_WEBSOCKET_PROTOCOL).any(|offered| offered == SUBPROTOCOL);
     let (kind, dialect, sends) = if is_native {
         (Kind::Native, Dialect::Native, rights.role.sends())
@@ -172,7 +214,8 @@ fn upgrade<B>(
             (matches!(kind, Kind::Plain { wants_events: true, .. }), sender.is_some());
         (kind, Dialect::Plain { sender, wants_events }, sends)
     };
-    let seat = Seat::take(shared, room, kind)?;
+    let ticket = Ticket::take(shared)?;
+    let seat = Seat::take(&ticket, room, kind)?;
     let largest_message =
         if sends { shared.limits.message_size } else { shared.limits.message_size.min(LONGEST_TEXT) };
     tokio::spawn(async move {
@@ -195,22 +238,13 @@ fn upgrade<B>(
                 Some(link::config(largest_message)),
             )
             .await;
-            Some(Box::new(Session::new(Link::new(socket), seat, dialect, rights)))
+            Some(Box::new(Session::new(Link::new(socket), seat, ticket, dialect, rights)))
         };
         // A task of its own, which does not carry the handshake's state for life.
         open.await.map(|session| tokio::spawn(session.run()));
     });
-
-    let mut response = Response::new(String::new());
-    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-    let accept = HeaderValue::try_from(derive_accept_key(key.as_bytes())).expect("base64 fits a header");
-    let fixed = [(CONNECTION, "Upgrade"), (UPGRADE, "websocket")]
-        .into_iter()
-        .chain(is_native.then_some((SEC_WEBSOCKET_PROTOCOL, SUBPROTOCOL)));
-    response.headers_mut().extend(
-        fixed
-            .map(|(name, value)| (name, HeaderValue::from_static(value)))
-            .chain([(SEC_WEBSOCKET_ACCEPT, accept)]),
-    );
+    response
+        .headers_mut()
+        .extend(is_native.then_some((SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(SUBPROTOCOL))));
     Ok(response)
 }

@@ -1,11 +1,20 @@
 use std::time::{Duration, Instant};
 
+use super::{
+    refusal::{Refusal, require},
+    room::Charge,
+};
 use crate::{
     error::{Result, ensure},
     protocol::LARGEST_PACKET,
 };
 
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+/// Small messages cost work out of proportion to their size.
+pub(super) const LEAST_MESSAGE_COST: usize = 256;
+/// Live audio may come this much faster than it plays, after a first burst of this many seconds.
+const FASTEST_LIVE: f64 = 100.0;
+const LONGEST_LIVE_BURST: f64 = 3_600.0;
 
 /// What a [`Relay`](crate::Relay) accepts. Past a limit, the client is refused with a message that names it.
 ///
@@ -82,7 +91,43 @@ impl RelayLimits {
     }
 }
 
-/// An allowance that refills at a steady rate.
+/// How much one client may still send.
+pub(super) struct Allowance {
+    bytes: Bucket,
+    live_seconds: Bucket,
+}
+
+impl Allowance {
+    pub fn new(limits: &RelayLimits, now: Instant) -> Self {
+        Self {
+            bytes: Bucket::new(
+                limits.send_rate as f64,
+                (4 * limits.send_rate + limits.message_size) as f64,
+                now,
+            ),
+            live_seconds: Bucket::new(FASTEST_LIVE, LONGEST_LIVE_BURST, now),
+        }
+    }
+
+    pub fn pay(&mut self, charge: Charge, bytes: usize) -> Result<(), Refusal> {
+        let (now, limit) = (Instant::now(), self.bytes.rate);
+        require!(
+            charge == Charge::Nothing || self.bytes.spend(bytes as f64, now),
+            Limit,
+            "this client sent faster than the limit of {limit} bytes a second"
+        );
+        if let Charge::Audio(length) = charge {
+            require!(
+                self.live_seconds.spend(length.as_secs_f64(), now),
+                Limit,
+                "this client sent live audio over {FASTEST_LIVE} times as fast as it plays"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// An amount that refills at a steady rate.
 pub(super) struct Bucket {
     rate: f64,
     depth: f64,

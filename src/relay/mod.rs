@@ -11,6 +11,7 @@ mod http;
 mod limits;
 mod mailbox;
 mod metrics;
+mod phone;
 mod plain;
 mod refusal;
 mod registry;
@@ -31,6 +32,7 @@ use std::{
 use ::http::{Request, Response};
 pub use limits::RelayLimits;
 pub use metrics::RelayStats;
+pub use phone::{PhoneCall, PhoneCalls};
 pub use token::{Role, Token};
 use tokio::sync::watch;
 
@@ -38,6 +40,7 @@ use self::{access::Access, metrics::Metrics, registry::Registry};
 use crate::{
     error::{Result, ensure},
     net::runtime::on_runtime,
+    pcm::Format,
 };
 
 const LONGEST_CLOSE: Duration = Duration::from_secs(2);
@@ -48,6 +51,7 @@ struct Shared {
     limits: RelayLimits,
     metrics: Metrics,
     registry: Registry,
+    switchboard: phone::Switchboard,
     is_closing: watch::Sender<bool>,
     #[cfg(feature = "tls")]
     tls: Option<tokio_rustls::TlsAcceptor>,
@@ -59,6 +63,7 @@ impl Shared {
     fn begin_closing(&self) {
         self.is_closing.send_replace(true);
         self.registry.close();
+        self.switchboard.close();
     }
 }
 
@@ -100,6 +105,12 @@ impl Relay {
     /// Off loopback it needs a [secret](RelayBuilder::secret), or to be declared [open](RelayBuilder::open).
     pub async fn listen(&self, address: &str) -> Result<SocketAddr> {
         on_runtime(server::listen(self.owner.0.clone(), address.to_owned())).await
+    }
+
+    /// Takes the Twilio calls to `/twilio/NAME`, which would otherwise join the room of that name, for
+    /// as long as the result lives. Their audio is converted to and from `format`.
+    pub fn answer(&self, name: &str, format: Format) -> Result<PhoneCalls> {
+        self.owner.0.switchboard.claim(name, format)
     }
 
     /// The relay's counts so far.
@@ -209,6 +220,7 @@ impl RelayBuilder {
             limits: self.limits,
             metrics: Metrics::default(),
             registry: Registry::default(),
+            switchboard: phone::Switchboard::default(),
             is_closing: watch::Sender::new(false),
             #[cfg(feature = "tls")]
             tls: self.tls.map(|(chain, key)| crate::net::tls::acceptor(&chain, &key)).transpose()?,

@@ -8,7 +8,7 @@ use std::{
 use bytes::{Buf, Bytes};
 
 use super::{
-    Role, Token,
+    Token,
     refusal::{Reason, Refusal, excerpt, require},
     room::{Kind, Wish},
 };
@@ -43,13 +43,7 @@ impl Query<'_> {
 
     /// What a plain client with these rights asks for.
     pub fn request(&self, rights: &Token) -> Result<(Kind, Option<PlainSender>), Refusal> {
-        let role = self.parse("role", "send, listen or both")?.unwrap_or(rights.role);
-        require!(
-            rights.role == Role::Both || rights.role == role,
-            Forbidden,
-            "the token's role is {}, not {role}",
-            rights.role
-        );
+        let role = rights.grant(self.parse("role", "send, listen or both")?)?;
         let encoding = self.parse("format", "s16, f32, mulaw or alaw")?.unwrap_or(Encoding::S16);
         // A wrong guess at the rate would play at the wrong pitch with no error anywhere.
         let missing = || {
@@ -64,7 +58,12 @@ impl Query<'_> {
 
         let mut description = Description::new(format, Codec::Pcm(encoding), delivery, 0);
         description.name = rights.name.clone().or_else(|| self.text("name"));
-        let hears = role.listens().then_some(Wish { format, encoding, also_sends: role.sends() });
+        let hears = role.listens().then_some(Wish {
+            format,
+            encoding,
+            also_sends: role.sends(),
+            answers_clears: false,
+        });
         let kind = Kind::Plain {
             hears,
             sends: role.sends().then_some(description),

@@ -3,11 +3,14 @@
 use std::fmt;
 
 use http::StatusCode;
+use tokio_tungstenite::tungstenite::{self, error::CapacityError, protocol::CloseFrame};
 
 use crate::{
     error::{Error, ErrorKind},
     protocol::Message,
 };
+
+const LONGEST_CLOSE_REASON: usize = 123;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Reason {
@@ -49,10 +52,6 @@ impl Reason {
         self.forms().1
     }
 
-    pub fn close_code(self) -> u16 {
-        self.forms().2
-    }
-
     pub fn because(self, message: impl fmt::Display) -> Refusal {
         Refusal { reason: self, message: message.to_string() }
     }
@@ -67,6 +66,26 @@ pub(super) struct Refusal {
 impl Refusal {
     pub fn code(&self) -> &'static str {
         Reason::CODES[self.reason.index()]
+    }
+
+    /// What to tell a client whose message could not be read, if it is at fault.
+    pub fn for_unreadable(cause: &tungstenite::Error) -> Option<Self> {
+        match cause {
+            tungstenite::Error::Capacity(CapacityError::MessageTooLong { size, max_size }) => Some(
+                Reason::Limit
+                    .because(format_args!("a message of {size} bytes is over the limit of {max_size}")),
+            ),
+            tungstenite::Error::Utf8(_) => Some(Reason::Invalid.because("a text message is not UTF-8")),
+            _ => None,
+        }
+    }
+
+    pub fn to_close_frame(&self) -> CloseFrame {
+        let is_too_large = self.reason == Reason::Limit && self.message.starts_with("a message of");
+        CloseFrame {
+            code: if is_too_large { 1009 } else { self.reason.forms().2 }.into(),
+            reason: self.message[..self.message.floor_char_boundary(LONGEST_CLOSE_REASON)].into(),
+        }
     }
 
     pub fn to_message(&self, request: Option<u32>) -> Message {

@@ -103,8 +103,29 @@ impl Registry {
     }
 }
 
-fn closing() -> Refusal {
+pub(super) fn closing() -> Refusal {
     Reason::Closing.because("the relay is shutting down")
+}
+
+/// One of the relay's connections, counted for as long as this lives.
+pub(super) struct Ticket(pub Arc<Shared>);
+
+impl Ticket {
+    pub fn take(shared: &Arc<Shared>) -> Result<Self, Refusal> {
+        let limit = shared.limits.connections;
+        let add = |count| (count < limit as u64).then_some(count + 1);
+        let is_admitted = shared.metrics.connections.fetch_update(Relaxed, Relaxed, add).is_ok();
+        require!(is_admitted, Limit, "the relay has its limit of {limit} connections");
+        shared.registry.busy.send_modify(|busy| *busy += 1);
+        Ok(Self(shared.clone()))
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.metrics.connections.fetch_sub(1, Relaxed);
+        self.0.registry.busy.send_modify(|busy| *busy -= 1);
+    }
 }
 
 /// A client's place in a room, from before its handshake is answered. Dropping it leaves the room.
@@ -117,15 +138,9 @@ pub(super) struct Seat {
 
 impl Seat {
     /// Must be called within a runtime.
-    pub fn take(shared: &Arc<Shared>, name: &str, kind: Kind) -> Result<Self, Refusal> {
+    pub fn take(Ticket(shared): &Ticket, name: &str, kind: Kind) -> Result<Self, Refusal> {
         let Shared { limits, metrics, registry, .. } = &**shared;
         let mut rooms = lock(&registry.rooms);
-        require!(
-            metrics.connections.load(Relaxed) < limits.connections as u64,
-            Limit,
-            "the relay has its limit of {} connections",
-            limits.connections
-        );
         require!(
             rooms.len() < limits.rooms || rooms.contains_key(name),
             Limit,
@@ -137,9 +152,7 @@ impl Seat {
         *clients += 1;
         let mut seat =
             Self { shared: shared.clone(), cell: cell.clone(), mailbox: Arc::default(), id: MemberId::MAX };
-        metrics.connections.fetch_add(1, Relaxed);
         metrics.rooms.store(rooms.len() as u64, Relaxed);
-        registry.busy.send_modify(|busy| *busy += 1);
         drop(rooms);
         seat.id = seat.cell.with(|room, now| room.join(seat.mailbox.clone(), kind, now))?;
         // Looked at last, so that a client is either refused here or dismissed with the rest.
@@ -180,8 +193,6 @@ impl Drop for Seat {
                 self.cell.timekeeper.wake();
             }
         }
-        metrics.connections.fetch_sub(1, Relaxed);
         metrics.rooms.store(rooms.len() as u64, Relaxed);
-        registry.busy.send_modify(|busy| *busy -= 1);
     }
 }

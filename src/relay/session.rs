@@ -15,15 +15,15 @@ use std::{
 
 use futures_util::{SinkExt, StreamExt};
 use tokio::io::AsyncReadExt;
-use tokio_tungstenite::tungstenite::{self, error::CapacityError, protocol::CloseFrame};
+use tokio_tungstenite::tungstenite;
 
 use super::{
     Token,
-    limits::Bucket,
+    limits::{Allowance, Bucket, LEAST_MESSAGE_COST},
     mailbox::Mailbox,
     plain::PlainSender,
     refusal::{Reason, Refusal, require},
-    registry::Seat,
+    registry::{Seat, Ticket},
     room::Charge,
 };
 use crate::{
@@ -36,16 +36,10 @@ use crate::{
 
 /// After this many steps, other clients get a turn.
 const BUDGET: usize = 16;
-/// Small messages cost work out of proportion to their size.
-const LEAST_MESSAGE_COST: usize = 256;
-/// Live audio may come this much faster than it plays, after a first burst of this many seconds.
-const FASTEST_LIVE: f64 = 100.0;
-const LONGEST_LIVE_BURST: f64 = 3_600.0;
 /// Requests that every listener is told of, and pings: this many a second, after a first burst.
 const FASTEST_REQUESTS: f64 = 100.0;
 const LONGEST_REQUEST_BURST: f64 = 1_000.0;
 const LONGEST_GOODBYE: Duration = Duration::from_secs(1);
-const LONGEST_CLOSE_REASON: usize = 123;
 
 pub(super) enum Dialect {
     Native,
@@ -80,12 +74,12 @@ impl Wake for Attention {
 pub(super) struct Session {
     link: Link,
     seat: Seat,
+    _ticket: Ticket,
     dialect: Dialect,
     rights: Token,
     attention: Arc<Attention>,
     timer: Timer,
-    bytes: Bucket,
-    live_seconds: Bucket,
+    allowance: Allowance,
     requests: Bucket,
     /// Streams' positions that the room is told once the socket has taken what came before.
     written: Vec<(u32, u64)>,
@@ -96,7 +90,7 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn new(link: Link, seat: Seat, dialect: Dialect, rights: Token) -> Self {
+    pub fn new(link: Link, seat: Seat, ticket: Ticket, dialect: Dialect, rights: Token) -> Self {
         let (limits, now) = (&seat.shared.limits, Instant::now());
         Self {
             link,
@@ -104,12 +98,7 @@ impl Session {
             rights,
             attention: Arc::new(Attention { is_needed: true.into(), mailbox: seat.mailbox.clone() }),
             timer: Timer::new(),
-            bytes: Bucket::new(
-                limits.send_rate as f64,
-                (4 * limits.send_rate + limits.message_size) as f64,
-                now,
-            ),
-            live_seconds: Bucket::new(FASTEST_LIVE, LONGEST_LIVE_BURST, now),
+            allowance: Allowance::new(limits, now),
             requests: Bucket::new(FASTEST_REQUESTS, LONGEST_REQUEST_BURST, now),
             written: Vec::new(),
             has_shown_life: true,
@@ -117,6 +106,7 @@ impl Session {
             next_check: now + limits.stall_timeout / 4,
             is_reading: true,
             seat,
+            _ticket: ticket,
         }
     }
 
@@ -163,10 +153,7 @@ impl Session {
         if self.wants_text() {
             self.link.socket.feed(refusal.to_message(None).to_json().into()).await?;
         }
-        let reason = refusal.message[..refusal.message.floor_char_boundary(LONGEST_CLOSE_REASON)].into();
-        let is_too_large = refusal.reason == Reason::Limit && refusal.message.starts_with("a message of");
-        let code = if is_too_large { 1009 } else { refusal.reason.close_code() }.into();
-        self.link.socket.close(Some(CloseFrame { code, reason })).await?;
+        self.link.socket.close(Some(refusal.to_close_frame())).await?;
         // Hanging up with anything unread would reset the connection, and the client might not learn why.
         while let Some(Ok(message)) = self.link.socket.next().await {
             if message.is_close() {
@@ -265,7 +252,7 @@ impl Session {
                 Some(room.packet(id, stream, sender.next_packet(now), None, now))
             });
             self.is_reading = charge.is_some();
-            return Ok(charge.map(|charge| self.pay(charge?, 0)).transpose()?.is_some());
+            return Ok(charge.map(|charge| self.allowance.pay(charge?, 0)).transpose()?.is_some());
         }
         let Poll::Ready(received) = self.link.socket.poll_next_unpin(cx) else { return Ok(false) };
         self.has_shown_life = true;
@@ -276,39 +263,17 @@ impl Session {
                 return Err(if is_orderly { Ending::Left } else { Ending::Lost });
             }
             Some(Ok(message)) => message,
-            Some(Err(tungstenite::Error::Capacity(CapacityError::MessageTooLong { size, max_size }))) => {
-                return Err(Reason::Limit
-                    .because(format_args!("a message of {size} bytes is over the limit of {max_size}"))
-                    .into());
+            Some(Err(cause)) => {
+                return Err(Refusal::for_unreadable(&cause).map_or(Ending::Lost, Ending::from));
             }
-            Some(Err(tungstenite::Error::Utf8(_))) => {
-                return Err(Reason::Invalid.because("a text message is not UTF-8").into());
-            }
-            Some(Err(_)) | None => return Err(Ending::Lost),
+            None => return Err(Ending::Lost),
         };
         let (metrics, length) = (&self.seat.shared.metrics, message.len());
         metrics.messages_received.fetch_add(1, Relaxed);
         metrics.bytes_received.fetch_add(length as u64, Relaxed);
         let charge = self.receive(message)?;
-        self.pay(charge, length.max(LEAST_MESSAGE_COST))?;
+        self.allowance.pay(charge, length.max(LEAST_MESSAGE_COST))?;
         Ok(true)
-    }
-
-    fn pay(&mut self, charge: Charge, bytes: usize) -> Result<(), Refusal> {
-        let (now, limit) = (Instant::now(), self.seat.shared.limits.send_rate);
-        require!(
-            charge == Charge::Nothing || self.bytes.spend(bytes as f64, now),
-            Limit,
-            "this client sent faster than the limit of {limit} bytes a second"
-        );
-        if let Charge::Audio(length) = charge {
-            require!(
-                self.live_seconds.spend(length.as_secs_f64(), now),
-                Limit,
-                "this client sent live audio over {FASTEST_LIVE} times as fast as it plays"
-            );
-        }
-        Ok(())
     }
 
     fn receive(&mut self, message: tungstenite::Message) -> Result<Charge, Refusal> {

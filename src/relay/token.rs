@@ -130,6 +130,18 @@ impl Token {
         .map_err(|cause| error!(InvalidSetting, "cannot sign the token: {cause}"))
     }
 
+    /// The role for a holder who asks for one, or for all that it may have.
+    pub(super) fn grant(&self, wanted: Option<Role>) -> Result<Role, Refusal> {
+        let role = wanted.unwrap_or(self.role);
+        require!(
+            self.role == Role::Both || self.role == role,
+            Forbidden,
+            "the token's role is {}, not {role}",
+            self.role
+        );
+        Ok(role)
+    }
+
     /// No message quotes the token, since messages are logged.
     pub(super) fn verify(text: &str, secret: &[u8], room: &str) -> Result<Self, Refusal> {
         let mut validation = Validation::new(Algorithm::HS256);

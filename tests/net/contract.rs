@@ -14,7 +14,11 @@ use pcmflow::{
     RtpFormat, RtpReceiver, RtpSender, VirtualClock,
 };
 
-use crate::{common::*, rig::Server};
+use crate::{
+    common::*,
+    rig::Server,
+    twilio::{Twilio, expand},
+};
 
 const RATE: u32 = 8_000;
 const LIMIT_SECONDS: usize = 600;
@@ -27,6 +31,7 @@ enum Kind {
     LosslessToSpeaker,
     Live,
     Rtp,
+    Phone,
 }
 
 /// The far end of a feed. It can be held, so that it hears no more than it has to.
@@ -34,6 +39,8 @@ enum Kind {
 struct Ear {
     heard: Arc<Mutex<Vec<i16>>>,
     is_held: Arc<AtomicBool>,
+    /// By how much a sample may be changed on its way.
+    tolerance: u16,
 }
 
 impl Ear {
@@ -47,7 +54,13 @@ impl Ear {
 
     async fn expect(&self, expected: &[i16]) {
         until("all is heard", || self.heard().len() >= expected.len()).await;
-        assert_same(&self.heard(), expected);
+        let mut heard = self.heard();
+        let close = heard
+            .iter_mut()
+            .zip(expected)
+            .filter(|(heard, expected)| heard.abs_diff(**expected) <= self.tolerance);
+        close.for_each(|(heard, expected)| *heard = *expected);
+        assert_same(&heard, expected);
     }
 
     /// The right channel of every frame fed is the same, so silence and fades can be left out.
@@ -64,6 +77,23 @@ impl Ear {
             loop {
                 if !ear.is_held.load(SeqCst) {
                     ear.note(&integers(&clock.advance(ms(20))));
+                }
+                tokio::time::sleep(ms(1)).await;
+            }
+        });
+    }
+
+    /// The phone plays the mean of the two channels.
+    fn follow_phone(&self, twilio: Twilio) {
+        let ear = self.clone();
+        tokio::spawn(async move {
+            loop {
+                if !ear.is_held.load(SeqCst) {
+                    let played = twilio.line().play(160);
+                    ear.heard
+                        .lock()
+                        .unwrap()
+                        .extend(played.into_iter().map(|code| 2 * (expand(code) + 16_384)));
                 }
                 tokio::time::sleep(ms(1)).await;
             }
@@ -106,7 +136,9 @@ fn frames(left: &[i16]) -> Vec<i16> {
 }
 
 async fn open(kind: Kind) -> (Box<dyn Feed>, Ear) {
-    let (ear, (engine, clock)) = (Ear::default(), stepped(stereo()));
+    // µ-law's largest step, and the rounding of a mean.
+    let ear = Ear { tolerance: if kind == Kind::Phone { 1_026 } else { 0 }, ..Ear::default() };
+    let (engine, clock) = stepped(stereo());
     ear.follow_clock(clock);
     let server = Server::start().await;
     let (room, far) = (server.join().await, server.join().await);
@@ -123,6 +155,11 @@ async fn open(kind: Kind) -> (Box<dyn Feed>, Ear) {
         Kind::LosslessToSpeaker => {
             playback = Some(far.play(&engine).await.unwrap());
             Box::new(publishing.await.unwrap())
+        }
+        Kind::Phone => {
+            let mut calls = server.relay.answer("test", stereo()).unwrap();
+            ear.follow_phone(Twilio::dial(&server, serde_json::json!({})).await);
+            Box::new(within(calls.next()).await.unwrap().voice)
         }
         Kind::Rtp => {
             let receiver = RtpReceiver::bind("127.0.0.1:0", RtpFormat::pcm(Encoding::S16, stereo()).unwrap())
@@ -282,5 +319,5 @@ for_each_feed!(
         holds_audio_back_while_paused,
         ends_every_wait_when_it_is_stopped,
         is_a_sink
-    ]: player Player, file File, lossless_to_a_listener LosslessToListener, lossless_to_a_speaker LosslessToSpeaker, live Live, rtp Rtp
+    ]: player Player, file File, lossless_to_a_listener LosslessToListener, lossless_to_a_speaker LosslessToSpeaker, live Live, rtp Rtp, phone Phone
 );

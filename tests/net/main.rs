@@ -1,4 +1,4 @@
-//! Rooms, RTP and live playout, with the relay in this process.
+//! Rooms, RTP, live playout, phone calls and the Realtime client, with their servers in this process.
 
 mod access;
 #[path = "../common/mod.rs"]
@@ -7,8 +7,12 @@ mod contract;
 mod limits;
 mod live;
 mod lossless;
+mod openai;
 mod opus;
+mod phone;
 mod plain;
 mod playout;
+mod realtime;
 mod reconnection;
 mod rig;
+mod twilio;

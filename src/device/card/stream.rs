@@ -79,7 +79,7 @@ fn build_as<S: SizedSample + Convert>(
             latency = latency.max(rendered.saturating_sub(elapsed));
             rendered += Duration::from_secs_f64(output.len() as f64 / samples_per_second);
         }
-        port.render(output, latency);
+        port.render(output, Instant::now(), latency);
     };
     device.build_output_stream(config, render, on_error, None)
 }

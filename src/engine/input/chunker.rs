@@ -1,18 +1,20 @@
 //! Turns what a tap wrote into chunks of the recorder's rate and length.
 
 use std::{
-    collections::VecDeque,
     sync::{
         Arc,
         atomic::Ordering::{Relaxed, SeqCst},
     },
     task::Poll,
-    time::Instant,
+    time::Duration,
 };
 
 use ringbuf::traits::Consumer;
 
-use super::tap::{Shared, Stamp, TapReader};
+use super::{
+    cutter::{Anchor, Cutter},
+    tap::{Shared, Stamp, TapReader},
+};
 use crate::{
     feed::Chunk,
     pcm::{Format, Resampler, Sample},
@@ -27,43 +29,34 @@ struct Run {
 }
 
 pub(super) struct Chunker {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     tap: TapReader,
-    format: Format,
-    chunk_samples: usize,
+    cutter: Cutter,
     /// Frames read from the tap.
     read: u64,
     run: Option<Run>,
-    /// Converted samples, and the position of the first.
-    ready: Vec<f32>,
-    position: u64,
-    /// Positions whose capture time is known.
-    anchors: VecDeque<(u64, Instant)>,
     /// The tap's length when the recorder was seen to be closed.
     end: Option<u64>,
 }
 
 impl Chunker {
     pub fn new(shared: Arc<Shared>, tap: TapReader, format: Format, chunk_frames: usize) -> Self {
-        let chunk_samples = chunk_frames * format.channels();
-        let (ready, anchors) = (Vec::new(), VecDeque::new());
-        Self {
-            shared,
-            tap,
-            format,
-            chunk_samples,
-            read: 0,
-            run: None,
-            ready,
-            position: 0,
-            anchors,
-            end: None,
-        }
+        Self { shared, tap, cutter: Cutter::new(format, chunk_frames), read: 0, run: None, end: None }
     }
 
     /// Pending means that the shared signal will say when to try again.
     pub fn poll<S: Sample>(&mut self) -> Poll<Option<Chunk<S>>> {
-        while self.ready.len() < self.chunk_samples {
+        loop {
+            let polled = self.poll_quietly();
+            if polled.is_ready() || self.awaits(self.frames_lacking()) {
+                return polled;
+            }
+        }
+    }
+
+    /// As [`poll`](Self::poll), but asks for no signal.
+    pub fn poll_quietly<S: Sample>(&mut self) -> Poll<Option<Chunk<S>>> {
+        while !self.cutter.has_chunk() {
             if self.end.is_none() && self.shared.ending.get().is_some() {
                 self.end = Some(self.shared.written.load(SeqCst));
             }
@@ -74,22 +67,34 @@ impl Chunker {
                 self.finish_run();
                 break;
             } else {
-                self.shared.alarm.set(self.read + self.frames_lacking());
-                if self.shared.written.load(SeqCst) == self.read {
-                    return Poll::Pending;
-                }
+                return Poll::Pending;
             }
         }
-        Poll::Ready((!self.ready.is_empty()).then(|| self.cut()))
+        Poll::Ready(self.cutter.cut())
+    }
+
+    /// Asks for the signal once the tap has `frames` unread, or is half full. Returns false if it has already.
+    pub fn awaits(&self, frames: u64) -> bool {
+        let wanted = self.read + frames.min(self.tap.capacity / 2).max(1);
+        self.shared.alarm.set(wanted);
+        self.shared.written.load(SeqCst) < wanted
+    }
+
+    /// As [`awaits`](Self::awaits), for a length of audio.
+    pub fn awaits_backlog(&self, length: Duration) -> bool {
+        self.run.as_ref().is_some_and(|run| self.awaits(run.format.frames(length)))
+    }
+
+    /// The anchor of the latest chunk.
+    pub fn anchor(&self) -> Option<Anchor> {
+        self.cutter.anchor()
     }
 
     /// How many more of the tap's frames the next chunk needs, or fewer.
     fn frames_lacking(&self) -> u64 {
         let Some(run) = &self.run else { return 1 };
-        let chunk_end = self.position + (self.chunk_samples / self.format.channels()) as u64;
-        let needed =
-            run.start_index + self.format.rescale(chunk_end.saturating_sub(run.start_position), run.format);
-        needed.saturating_sub(self.read).min(self.tap.capacity / 2).max(1)
+        let length = self.cutter.chunk_end().saturating_sub(run.start_position);
+        (run.start_index + self.cutter.format.rescale(length, run.format)).saturating_sub(self.read)
     }
 
     fn read_towards(&mut self, written: u64) {
@@ -100,8 +105,8 @@ impl Chunker {
         let frames = written.min(next_stamp.map_or(u64::MAX, |stamp| stamp.index)) - self.read;
         let mut resampler = self.run.as_mut().and_then(|run| run.resampler.as_mut());
         self.tap.frames.peek(frames as usize, |samples| match &mut resampler {
-            Some(resampler) => resampler.process(samples, &mut self.ready),
-            None => self.ready.extend_from_slice(samples),
+            Some(resampler) => resampler.process(samples, &mut self.cutter.samples),
+            None => self.cutter.samples.extend_from_slice(samples),
         });
         self.read += self.tap.frames.skip(frames as usize) as u64;
     }
@@ -112,39 +117,24 @@ impl Chunker {
             return self.finish_run();
         }
         self.tap.stamps.try_pop();
-        let mut unfinished = (self.ready.len() / self.format.channels()) as u64;
         if stamp.lost > 0 {
-            // A chunk is neither short nor broken, so an unfinished one becomes part of the gap.
-            self.shared.dropped.fetch_add(unfinished, Relaxed);
-            self.position += std::mem::take(&mut unfinished) + stamp.lost;
-            self.ready.clear();
+            self.shared.dropped.fetch_add(self.cutter.skip(stamp.lost), Relaxed);
         }
+        let format = self.cutter.format;
         let run = self.run.get_or_insert_with(|| Run {
             format: stamp.format,
-            resampler: Resampler::new(stamp.format, self.format),
+            resampler: Resampler::new(stamp.format, format),
             start_index: stamp.index,
-            start_position: self.position + unfinished,
+            start_position: self.cutter.end(),
         });
-        let position = run.start_position + run.format.rescale_up(stamp.index - run.start_index, self.format);
-        self.anchors.push_back((position, stamp.time));
+        let position = run.start_position + run.format.rescale_up(stamp.index - run.start_index, format);
+        let Stamp { time, paused, speaker, .. } = stamp;
+        self.cutter.add_anchor(Anchor { position, time, paused, speaker });
     }
 
     fn finish_run(&mut self) {
         if let Some(mut resampler) = self.run.take().and_then(|run| run.resampler) {
-            resampler.finish(&mut self.ready);
+            resampler.finish(&mut self.cutter.samples);
         }
-    }
-
-    fn cut<S: Sample>(&mut self) -> Chunk<S> {
-        while self.anchors.get(1).is_some_and(|&(position, _)| position <= self.position) {
-            self.anchors.pop_front();
-        }
-        let since = |position| self.format.duration(self.position.saturating_sub(position));
-        let time = self.anchors.front().map(|&(position, time)| time + since(position));
-        let length = self.chunk_samples.min(self.ready.len());
-        let chunk = Chunk::new(&self.ready[..length], self.format, self.position, time);
-        self.ready.drain(..length);
-        self.position += chunk.frames() as u64;
-        chunk
     }
 }

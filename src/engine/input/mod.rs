@@ -1,8 +1,12 @@
-//! Recording. The callback only maps channels and copies; resampling and cutting into chunks happen
-//! on the thread that reads.
+//! Recording. The callback only maps channels and copies; resampling, filtering and cutting into
+//! chunks happen on the thread that reads.
 
+mod alignment;
 mod chunker;
+mod cutter;
 mod recorder;
+mod refinery;
+mod speaker;
 mod tap;
 
 use std::{
@@ -11,8 +15,10 @@ use std::{
 };
 
 pub use recorder::{Recorder, RecorderBuilder, RecorderControl, RecorderStats};
+#[cfg(feature = "voice")]
+pub(crate) use refinery::{Filter, FilterPlan};
 use ringbuf::traits::{Consumer, Producer};
-use tap::Tap;
+pub(super) use tap::Tap;
 
 use super::{
     hub::Side,

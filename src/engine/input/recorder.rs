@@ -11,18 +11,24 @@ use std::{
 use futures_core::Stream;
 
 use super::{
+    alignment::Beacon,
     chunker::Chunker,
+    cutter::Cutter,
+    refinery::{FilterPlan, Refinery},
+    speaker::Speaker,
     tap::{Shared, Tap},
 };
 use crate::{
     engine::{Engine, hub::Hub},
-    error::{Error, Result},
+    error::{Error, Result, ensure},
     feed::Chunk,
     pcm::{Format, Levels, Sample},
     ring::Waiter,
 };
 
 const LONGEST_SETTING: Duration = Duration::from_secs(60);
+/// Room for a block to wait for the speaker.
+const LEAST_REFINED_CAPACITY: Duration = Duration::from_millis(200);
 
 /// Settings for a [`Recorder`].
 #[derive(Clone, Debug)]
@@ -33,6 +39,8 @@ pub struct RecorderBuilder {
     chunk: Duration,
     capacity: Duration,
     channels: Option<Vec<usize>>,
+    is_two_track: bool,
+    pub(crate) filter: Option<FilterPlan>,
 }
 
 impl RecorderBuilder {
@@ -43,6 +51,8 @@ impl RecorderBuilder {
             chunk: Duration::from_millis(20),
             capacity: Duration::from_secs(2),
             channels: None,
+            is_two_track: false,
+            filter: None,
         }
     }
 
@@ -67,25 +77,65 @@ impl RecorderBuilder {
         Self { channels: Some(channels.into_iter().collect()), ..self }
     }
 
+    /// Records both sides of a call on one timeline: the microphone on channel 0, and on channel 1
+    /// what left the engine's speaker at the same moment. The format must be stereo.
+    pub fn two_track(self) -> Self {
+        Self { is_two_track: true, ..self }
+    }
+
     /// Starts recording chunks of `i16` or `f32`, and opens the microphone if need be.
     pub fn start<S: Sample>(self) -> Result<Recorder<S>> {
-        let Self { engine, format, chunk, capacity, channels } = self;
+        let Self { engine, format, chunk, capacity, channels, is_two_track, filter } = self;
+        ensure!(
+            !is_two_track || format.channels() == 2,
+            InvalidSetting,
+            "two tracks are stereo, not {format}"
+        );
         let chunk_frames = format.setting("chunk", chunk, LONGEST_SETTING)?;
         format.setting("capacity", capacity, LONGEST_SETTING)?;
         // With less, an overflow could cut every chunk short, and none would ever be whole.
         let capacity = capacity.max(2 * chunk);
         let (shared, hub) = (Arc::<Shared>::default(), &engine.hub);
+        let (is_refined, cancels_echo) =
+            (is_two_track || filter.is_some(), filter.is_some_and(|plan| plan.cancels_echo));
+        let (tapped, capacity) = if is_refined {
+            let channels = if is_two_track { 1 } else { format.channels() };
+            (
+                Refinery::block_format(format, channels, filter.is_some())?,
+                capacity.max(LEAST_REFINED_CAPACITY),
+            )
+        } else {
+            (format, capacity)
+        };
+        // These take time, so they come before the microphone starts.
+        let filter = filter.map(|plan| (plan.build)(plan, tapped));
+        let beacon = (is_two_track || cancels_echo).then(|| Arc::new(Beacon::new()));
+        let open_speaker =
+            |beacon| Speaker::open(hub, tapped, capacity, shared.signal.clone(), beacon, cancels_echo);
+        let speaker = beacon.clone().map(open_speaker).transpose()?;
         let reader = hub.attach(&hub.halves.input, |taps| {
             let device = taps.device.expect("the device is open");
-            let (tap, reader) = Tap::new(shared.clone(), format, channels, capacity, device)?;
+            let (tap, reader) = Tap::new(shared.clone(), tapped, channels, capacity, device, beacon)?;
             let id = taps.roster.enrol("recorders", Box::new(shared.clone()))?;
             taps.roster.send((id, Box::new(tap)));
             Ok(reader)
         });
         let reader = reader.inspect_err(|_| hub.release_input())?;
+        let source = if is_refined {
+            let blocks = Chunker::new(shared.clone(), reader, tapped, tapped.millis(10));
+            Source::Refined(Box::new(Refinery::new(
+                blocks,
+                tapped,
+                speaker,
+                filter,
+                Cutter::new(format, chunk_frames),
+            )))
+        } else {
+            Source::Plain(Box::new(Chunker::new(shared.clone(), reader, format, chunk_frames)))
+        };
         Ok(Recorder {
-            chunker: Chunker::new(shared.clone(), reader, format, chunk_frames),
-            control: RecorderControl { shared, hub: Arc::downgrade(hub) },
+            source,
+            control: RecorderControl { shared, hub: Arc::downgrade(hub), tapped, format },
             waiter: Waiter::default(),
             format,
             _engine: engine,
@@ -94,12 +144,26 @@ impl RecorderBuilder {
     }
 }
 
+enum Source {
+    Plain(Box<Chunker>),
+    Refined(Box<Refinery>),
+}
+
+impl Source {
+    fn poll<S: Sample>(&mut self) -> Poll<Option<Chunk<S>>> {
+        match self {
+            Self::Plain(chunker) => chunker.poll(),
+            Self::Refined(refinery) => refinery.poll(),
+        }
+    }
+}
+
 /// Chunks of an exact length from an engine's microphone. It is a `futures::Stream`.
 ///
 /// If the reader stays away for longer than the capacity, whole frames are dropped and counted, and
 /// the next chunk's [`position`](Chunk::position) shows the gap. Dropping the recorder stops it.
 pub struct Recorder<S> {
-    chunker: Chunker,
+    source: Source,
     control: RecorderControl,
     waiter: Waiter,
     format: Format,
@@ -116,7 +180,7 @@ impl<S: Sample> Recorder<S> {
 
     /// The next chunk, if it is ready.
     pub fn try_next(&mut self) -> Option<Chunk<S>> {
-        if let Poll::Ready(chunk) = self.chunker.poll() { chunk } else { None }
+        if let Poll::Ready(chunk) = self.source.poll() { chunk } else { None }
     }
 
     /// The format of the chunks.
@@ -134,8 +198,8 @@ impl<S: Sample> Stream for Recorder<S> {
     type Item = Chunk<S>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Chunk<S>>> {
-        let Self { chunker, control, waiter, .. } = &mut *self;
-        waiter.poll(&control.shared.signal, cx, || chunker.poll())
+        let Self { source, control, waiter, .. } = &mut *self;
+        waiter.poll(&control.shared.signal, cx, || source.poll())
     }
 }
 
@@ -166,6 +230,9 @@ pub struct RecorderStats {
 pub struct RecorderControl {
     shared: Arc<Shared>,
     hub: Weak<Hub>,
+    /// The format that the tap counts in, and that of the chunks.
+    tapped: Format,
+    format: Format,
 }
 
 impl RecorderControl {
@@ -192,7 +259,7 @@ impl RecorderControl {
         }
     }
 
-    /// How loud the recorded channels are.
+    /// How loud the microphone's recorded channels are, before any filter.
     pub fn levels(&self) -> Levels {
         self.shared.levels.get()
     }
@@ -200,7 +267,7 @@ impl RecorderControl {
     /// The counts of trouble so far.
     pub fn stats(&self) -> RecorderStats {
         RecorderStats {
-            dropped: self.shared.dropped.load(Relaxed),
+            dropped: self.tapped.rescale(self.shared.dropped.load(Relaxed), self.format),
             overflows: self.shared.overflows.load(Relaxed),
         }
     }

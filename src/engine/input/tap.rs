@@ -16,6 +16,7 @@ use ringbuf::{
     traits::{Observer, Producer, Split},
 };
 
+use super::alignment::{Beacon, Sighting};
 use crate::{
     engine::roster::Watched,
     error::{Error, Result},
@@ -30,14 +31,15 @@ const SPARE_STAMPS: usize = 256;
 
 /// What a recorder, its controls and its tap share.
 #[derive(Debug, Default)]
-pub(super) struct Shared {
+pub(in crate::engine) struct Shared {
     pub written: AtomicU64,
     pub alarm: Alarm,
-    pub signal: Signal,
+    /// A recorder's two taps share it.
+    pub signal: Arc<Signal>,
     pub paused: AtomicBool,
     pub ending: OnceLock<Result<()>>,
     pub levels: SharedLevels,
-    /// In frames of the recorder's rate.
+    /// In frames of the rate that the tap is read at.
     pub dropped: AtomicU64,
     pub overflows: AtomicU64,
 }
@@ -74,6 +76,9 @@ pub(super) struct Stamp {
     pub format: Format,
     /// The recorder's frames lost just before.
     pub lost: u64,
+    /// The recorder's frames that it has been paused for in all.
+    pub paused: u64,
+    pub speaker: Option<Sighting>,
 }
 
 pub(super) struct TapReader {
@@ -82,7 +87,7 @@ pub(super) struct TapReader {
     pub capacity: u64,
 }
 
-pub(super) struct Tap {
+pub(in crate::engine) struct Tap {
     shared: Arc<Shared>,
     wanted: Format,
     selection: Option<Vec<usize>>,
@@ -98,15 +103,22 @@ pub(super) struct Tap {
     /// When the last captured frame ended.
     captured_to: Option<Instant>,
     was_moved: bool,
+    /// Seconds of audio that have passed, whether kept or not, and those that passed in pauses.
+    elapsed: f64,
+    paused: f64,
+    /// A speaker's tap writes to it, and a microphone's reads from it.
+    beacon: Option<Arc<Beacon>>,
+    has_seen_speaker: bool,
 }
 
 impl Tap {
-    pub fn new(
+    pub(super) fn new(
         shared: Arc<Shared>,
         wanted: Format,
         selection: Option<Vec<usize>>,
         capacity: Duration,
         device: Format,
+        beacon: Option<Arc<Beacon>>,
     ) -> Result<(Self, TapReader)> {
         let map = ChannelMap::from_selected(device.channels(), selection.as_deref(), wanted.channels())?;
         let (frames, reader) = frame_ring(device.frames(capacity).max(1) as usize, wanted.channels());
@@ -128,6 +140,10 @@ impl Tap {
             lost: 0,
             captured_to: None,
             was_moved: false,
+            elapsed: 0.0,
+            paused: 0.0,
+            beacon,
+            has_seen_speaker: false,
         };
         Ok((tap, reader))
     }
@@ -143,6 +159,18 @@ impl Tap {
         (self.device, self.next_stamp, self.was_moved) = (device, self.written, true);
     }
 
+    /// [`capture`](Self::capture) for what a speaker will play `latency` after `now`.
+    pub fn overhear(&mut self, output: &[f32], now: Instant, latency: Duration, bell: &Bell) -> bool {
+        if output.is_empty() {
+            return true;
+        }
+        let is_open = self.capture(output, now.checked_add(latency).unwrap_or(now), bell);
+        if let Some((beacon, end)) = self.beacon.as_ref().zip(self.captured_to) {
+            beacon.set(end, self.elapsed, latency);
+        }
+        is_open
+    }
+
     /// Returns false once the recorder is closed.
     pub fn capture(&mut self, input: &[f32], time: Instant, bell: &Bell) -> bool {
         if !self.shared.is_open() {
@@ -152,15 +180,24 @@ impl Tap {
         let previous_end = self.captured_to.replace(time + self.device.duration(frames as u64));
         let outage = previous_end.filter(|_| self.was_moved);
         self.was_moved = false;
+        let missed = outage.map_or(0, |since| self.device.frames(time.saturating_duration_since(since)));
+        let [gap, length] =
+            [missed, frames as u64].map(|frames| frames as f64 / f64::from(self.device.rate()));
+        let speaker = self.beacon.as_ref().and_then(|beacon| beacon.sight(time, self.elapsed + gap));
+        self.elapsed += gap + length;
         if self.shared.paused.load(Relaxed) {
+            self.paused += gap + length;
             self.next_stamp = self.written;
             self.meter.add(kernels::Energy::default(), frames * self.wanted.channels(), &self.shared.levels);
             return true;
         }
-        if let Some(since) = outage {
-            self.lose(self.device.frames(time.saturating_duration_since(since)));
+        if outage.is_some() {
+            self.lose(missed);
         }
-        let kept = self.keep(input, frames, time);
+        if speaker.is_some() && !std::mem::replace(&mut self.has_seen_speaker, true) {
+            self.next_stamp = self.written;
+        }
+        let kept = self.keep(input, frames, time, speaker);
         if kept < frames {
             self.shared.overflows.fetch_add((self.lost == 0).into(), Relaxed);
             self.lose((frames - kept) as u64);
@@ -173,7 +210,7 @@ impl Tap {
     }
 
     /// Writes as many of the frames as fit, and returns how many.
-    fn keep(&mut self, mut input: &[f32], frames: usize, time: Instant) -> usize {
+    fn keep(&mut self, mut input: &[f32], frames: usize, time: Instant, speaker: Option<Sighting>) -> usize {
         let needs_stamp = self.written >= self.next_stamp;
         if self.frames.room() == 0 || needs_stamp && self.stamps.is_full() {
             return 0;
@@ -181,7 +218,8 @@ impl Tap {
         if needs_stamp {
             let lost = self.device.rescale_up(std::mem::take(&mut self.lost), self.wanted);
             let format = self.wanted.at_rate_of(self.device);
-            let _ = self.stamps.try_push(Stamp { index: self.written, time, format, lost });
+            let paused = (self.paused * f64::from(self.wanted.rate())).round() as u64;
+            let _ = self.stamps.try_push(Stamp { index: self.written, time, format, lost, paused, speaker });
             self.next_stamp = self.written + self.device.millis(STAMP_INTERVAL_MS) as u64;
         }
         let kept = self.frames.write(frames, |space| {

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use ringbuf::traits::{Consumer, Producer};
@@ -13,7 +13,10 @@ use super::{
 };
 use crate::{
     device::Callback,
-    engine::roster::{Door, MOST_HELD},
+    engine::{
+        input::Tap,
+        roster::{Door, MOST_HELD},
+    },
     pcm::Format,
     ring::{Bell, lock},
 };
@@ -28,18 +31,22 @@ pub(super) enum Command {
     AddBus(u64, Box<Bus>),
     AddVoice(Seat),
     RemoveBus(u64),
+    AddTap(u64, Box<Tap>),
 }
 
 /// On its way to be freed.
 pub(super) enum Returned {
     Voice(Seat),
     Bus { _bus: Box<Bus> },
+    Tap { id: u64, _tap: Box<Tap> },
 }
 
 pub(super) struct Mixer {
     door: Door<Command, Returned>,
     bell: Bell,
     buses: Vec<(u64, Box<Bus>)>,
+    /// For recorders that need to know what the speaker plays.
+    taps: Vec<(u64, Box<Tap>)>,
     device: Option<Format>,
     /// Locked by `prepare` alone.
     control: Arc<Mutex<Voices>>,
@@ -47,7 +54,8 @@ pub(super) struct Mixer {
 
 impl Mixer {
     pub fn new(door: Door<Command, Returned>, bell: Bell, control: Arc<Mutex<Voices>>) -> Self {
-        Self { door, bell, buses: Vec::with_capacity(MOST_HELD), device: None, control }
+        let (buses, taps) = (Vec::with_capacity(MOST_HELD), Vec::with_capacity(MOST_HELD));
+        Self { door, bell, buses, taps, device: None, control }
     }
 
     fn obey_commands(&mut self) {
@@ -55,6 +63,7 @@ impl Mixer {
             let index = |wanted| self.buses.iter().position(|(id, _)| *id == wanted);
             match command {
                 Command::AddBus(id, bus) => self.buses.push((id, bus)),
+                Command::AddTap(id, tap) => self.taps.push((id, tap)),
                 Command::AddVoice(seat) => match index(seat.bus) {
                     Some(index) => self.buses[index].1.seats.push(seat),
                     None => send_back(&mut self.door, &self.bell, Returned::Voice(seat)),
@@ -86,16 +95,16 @@ impl Callback for Mixer {
         // Buses on their way here were built for the old device.
         self.obey_commands();
         self.buses.iter_mut().for_each(|(_, bus)| bus.move_to(device));
+        self.taps.iter_mut().for_each(|(_, tap)| tap.move_to(device));
         (self.device, control.device) = (Some(device), Some(device));
     }
 
-    fn render(&mut self, output: &mut [f32], latency: Duration) {
+    fn render(&mut self, output: &mut [f32], now: Instant, latency: Duration) {
         output.fill(0.0);
         self.obey_commands();
         let Some(device) = self.device else { return };
-        let latency = device.frames(latency);
         for (_, bus) in &mut self.buses {
-            bus.hear(latency);
+            bus.hear(device.frames(latency));
             for block in output.chunks_mut(BLOCK_FRAMES * device.channels()) {
                 bus.render(block);
             }
@@ -103,6 +112,10 @@ impl Callback for Mixer {
             for seat in bus.seats.extract_if(.., |seat| !seat.voice.report(time, &self.bell)) {
                 send_back(&mut self.door, &self.bell, Returned::Voice(seat));
             }
+        }
+        for (id, tap) in self.taps.extract_if(.., |(_, tap)| !tap.overhear(output, now, latency, &self.bell))
+        {
+            send_back(&mut self.door, &self.bell, Returned::Tap { id, _tap: tap });
         }
     }
 }

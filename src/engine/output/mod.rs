@@ -15,7 +15,7 @@ pub use player::{Player, PlayerBuilder};
 pub(crate) use timeline::Timeline;
 
 pub(crate) use super::roster::Watched;
-use super::{Engine, hub::Side, roster::Roster};
+use super::{Engine, hub::Side, input::Tap, roster::Roster};
 use crate::{
     device::{Callback, Direction},
     error::{Error, Result},
@@ -74,6 +74,9 @@ impl Side for Voices {
     fn serve(&mut self) {
         self.roster.deliver();
         while let Some(returned) = self.roster.receive() {
+            if let Returned::Tap { id, .. } = returned {
+                self.roster.strike(id);
+            }
             let Returned::Voice(seat) = returned else { continue };
             self.roster.strike(seat.id);
             if let Some(index) = self.buses.iter().position(|bus| bus.id == seat.bus) {
@@ -91,8 +94,19 @@ impl Side for Voices {
 }
 
 impl Voices {
+    pub fn device(&self) -> Format {
+        self.device.expect("the device is open")
+    }
+
+    /// The tap takes the place of one player.
+    pub fn add_tap(&mut self, tap: Tap, handle: Box<dyn Watched>) -> Result<()> {
+        let id = self.roster.enrol("players", handle)?;
+        self.roster.send(Command::AddTap(id, Box::new(tap)));
+        Ok(())
+    }
+
     fn add(&mut self, route: Route, voice: Box<dyn Voice>, handle: Box<dyn Watched>) -> Result<()> {
-        let device = self.device.expect("the device is open");
+        let device = self.device();
         let existing = self.buses.iter().position(|bus| bus.route == route);
         let new_bus = if existing.is_none() { Some(Bus::new(route.clone(), device)?) } else { None };
         let id = self.roster.enrol("players", handle)?;
@@ -111,7 +125,7 @@ impl Engine {
     /// Opens the speaker if need be, and returns its format.
     #[cfg(feature = "net")]
     pub(crate) fn open_output(&self) -> Result<Format> {
-        self.hub.attach(&self.hub.halves.output, |voices| Ok(voices.device.expect("the device is open")))
+        self.hub.attach(&self.hub.halves.output, |voices| Ok(voices.device()))
     }
 
     /// Mixes a voice of `format` into the chosen channels of the output, until it reports its end.

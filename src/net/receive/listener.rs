@@ -43,7 +43,7 @@ pub struct ListenBuilder {
 }
 
 impl ListenBuilder {
-    pub(in crate::net) fn new(connection: Connection) -> Self {
+    pub(crate) fn new(connection: Connection) -> Self {
         Self { connection, rate: None, channels: None, once: false }
     }
 

@@ -122,7 +122,8 @@ impl Mix {
             self.inputs.extract_if(.., |input| input.id == id).any(|input| input.is_lossless);
     }
 
-    /// Discards what can still be told apart of a stream. Returns each listener's frames of it that were unsent.
+    /// Discards what can still be told apart of a stream. Returns the frames of it that were unsent,
+    /// for each listener that cannot answer for itself.
     pub fn clear(&mut self, stream: &Stream, position: u64) -> Vec<(MemberId, u64)> {
         let unmixed = self.mixdown.clear(stream.id);
         self.inputs
@@ -132,7 +133,8 @@ impl Mix {
         let unsent = |mailbox: &Mailbox| {
             unmixed + self.wish.format.rescale_up(mailbox.open().outbox.purge(stream.id), stream.format)
         };
-        self.listeners.iter().map(|(id, mailbox)| (*id, unsent(mailbox))).collect()
+        let unsent: Vec<_> = self.listeners.iter().map(|(id, mailbox)| (*id, unsent(mailbox))).collect();
+        if self.wish.answers_clears { Vec::new() } else { unsent }
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {

@@ -36,6 +36,8 @@ pub(super) struct Wish {
     pub encoding: Encoding,
     /// One who also sends needs a mix without their own voice.
     pub also_sends: bool,
+    /// A phone says for itself where a clear cut it off.
+    pub answers_clears: bool,
 }
 
 #[derive(Clone, Debug)]

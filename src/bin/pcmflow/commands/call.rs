@@ -20,6 +20,15 @@ pub struct Args {
     /// The speaker, where it is not --device
     #[arg(long, value_name = "NAME")]
     output: Option<String>,
+    /// Leave in what the microphone picks up of the speaker, as with headphones
+    #[arg(long)]
+    no_echo_cancellation: bool,
+    /// Leave in hum and hiss
+    #[arg(long)]
+    no_noise_suppression: bool,
+    /// Leave quiet speech quiet
+    #[arg(long)]
+    no_gain_control: bool,
     #[command(flatten)]
     audio: AudioFlags,
     #[command(flatten)]
@@ -56,7 +65,10 @@ async fn call(args: &Args, interrupt: &mut Interrupt, stats: &mut Stats) -> Outc
     let Some((room, playback, mut publisher)) = interrupt.or(joining).await.transpose()? else {
         return Ok(());
     };
-    let mut recorder = engine.recorder(format).chunk(args.send.packet(false)).start()?;
+    let recorder = engine.recorder(format).chunk(args.send.packet(false));
+    let recorder = if args.no_echo_cancellation { recorder } else { recorder.cancel_echo() };
+    let recorder = if args.no_noise_suppression { recorder } else { recorder.suppress_noise() };
+    let mut recorder = if args.no_gain_control { recorder } else { recorder.control_gain() }.start()?;
     let (microphone, sent) = (recorder.control(), publisher.control());
     let _meter = watch("in a call", Some(&room), &playback.control());
 

@@ -1,0 +1,41 @@
+//! A voice agent on open speakers. Speak over it, and it stops and knows how far it got.
+//!
+//! It needs `OPENAI_API_KEY`. An argument names another endpoint.
+
+use pcmflow::{Engine, Format, Realtime};
+use serde_json::json;
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let key = std::env::var("OPENAI_API_KEY").map_err(|_| "OPENAI_API_KEY is not set")?;
+    let url = std::env::args().nth(1).unwrap_or("wss://api.openai.com/v1/realtime".into());
+    let (engine, format) = (Engine::open()?, Format::new(24_000, 1)?);
+    let speaker = engine.player(format)?;
+    let (agent, mut events) = Realtime::builder("gpt-realtime").key(key).url(url).connect(speaker).await?;
+
+    let session = json!({
+        "type": "realtime",
+        "instructions": "Answer briefly. When the user is done, say goodbye and call hang_up.",
+        "tools": [{"type": "function", "name": "hang_up", "parameters": {"type": "object", "properties": {}}}],
+    });
+    agent.send(json!({"type": "session.update", "session": session})).await?;
+
+    let mut microphone = engine.recorder(format).cancel_echo().suppress_noise().start::<i16>()?;
+    loop {
+        tokio::select! {
+            Some(chunk) = microphone.next() => agent.append(chunk).await?,
+            event = events.next() => {
+                let Some(event) = event else { break };
+                match event["type"].as_str().unwrap_or_default() {
+                    "response.output_audio_transcript.done" => println!("{}", event["transcript"]),
+                    "conversation.item.truncated" => println!("(cut off after {} ms)", event["audio_end_ms"]),
+                    "response.function_call_arguments.done" => break,
+                    "error" => eprintln!("{}", event["error"]["message"]),
+                    _ => {}
+                }
+            }
+        }
+    }
+    // This waits until the last word has left the speaker.
+    Ok(agent.finish().await?)
+}

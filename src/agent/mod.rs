@@ -1,0 +1,14 @@
+//! A client for OpenAI's Realtime API that tells the model what was heard.
+
+mod conversation;
+mod realtime;
+mod session;
+
+pub use realtime::{Realtime, RealtimeBuilder, RealtimeStats};
+
+use crate::pcm::Format;
+
+/// The service's PCM, both ways.
+fn format() -> Format {
+    Format::new(24_000, 1).expect("the format is valid")
+}

@@ -1,0 +1,216 @@
+//! A simulated room between a stepped engine's speaker and its microphone.
+#![allow(dead_code, reason = "the tests and the benchmark each use some of these")]
+
+use std::{collections::VecDeque, f64::consts::PI, io::Cursor, process::Command, time::Duration};
+
+use pcmflow::{Converter, Engine, FileReader, Format, VirtualClock, VirtualDevice};
+
+pub const STEP: Duration = Duration::from_millis(10);
+/// The rate of all speech here.
+pub const RATE: u32 = 16_000;
+const REFLECTIONS: usize = 200;
+const HALF_SINC: usize = 16;
+
+pub fn mono(rate: u32) -> Format {
+    Format::new(rate, 1).unwrap()
+}
+
+/// A WAV file's audio, as mono at [`RATE`].
+pub fn load(wav: Vec<u8>) -> Vec<f32> {
+    let mut reader = FileReader::from_reader(Cursor::new(wav)).unwrap();
+    let (mut converter, mut samples) = (Converter::new(reader.format(), mono(RATE)), Vec::new());
+    while let Some(chunk) = reader.read::<f32>().unwrap() {
+        samples.extend(converter.convert(chunk).unwrap());
+    }
+    samples
+}
+
+pub fn synthesise(voice: &str, text: &str) -> Vec<f32> {
+    let output = Command::new("espeak-ng").args(["--stdout", "-v", voice, text]).output();
+    load(output.expect("espeak-ng is installed").stdout)
+}
+
+pub fn agent_speech() -> Vec<f32> {
+    synthesise(
+        "en-us+f3",
+        "Thank you for calling. Your parcel left the warehouse on Tuesday, and should reach you before \
+         the weekend. If nobody is at home, the driver will try a neighbour. You can also choose another \
+         day, or collect it from a shop near the station. Would you like me to send the details by text?",
+    )
+}
+
+pub fn person_speech() -> Vec<f32> {
+    synthesise(
+        "en-gb+m3",
+        "No, wait a moment, I have moved to another address, and I am away all of next week.",
+    )
+}
+
+pub fn at_level(samples: &[f32], decibels: f32) -> Vec<f32> {
+    let gain = 10_f32.powf(decibels / 20.0) / (energy(samples) / samples.len() as f64).sqrt() as f32;
+    samples.iter().map(|sample| sample * gain).collect()
+}
+
+pub fn at_rate(speech: &[f32], rate: u32) -> Vec<f32> {
+    Converter::new(mono(RATE), mono(rate)).convert(speech).unwrap().to_vec()
+}
+
+/// The frames, up to 25 ms, by which `output` lags. High frequencies decide, as a high-pass filter shifts low ones.
+pub fn lag_of(output: &[f32], input: &[f32], rate: u32) -> usize {
+    let step = (rate as usize / 8_000).max(1);
+    let sharpen = |samples: &[f32]| -> Vec<f32> {
+        samples
+            .windows(2 * step + 1)
+            .map(|window| window[0] - 2.0 * window[step] + window[2 * step])
+            .collect()
+    };
+    let (output, input) = (sharpen(output), sharpen(input));
+    let likeness =
+        |lag: usize| input.iter().zip(&output[lag..]).step_by(step).map(|(a, b)| a * b).sum::<f32>();
+    (0..rate as usize / 40).map(|lag| (lag, likeness(lag))).max_by(|a, b| a.1.total_cmp(&b.1)).unwrap().0
+}
+
+pub fn energy(samples: &[f32]) -> f64 {
+    samples.iter().map(|&sample| f64::from(sample).powi(2)).sum()
+}
+
+/// From the first 10 ms that are within 20 dB of the whole's level.
+pub fn from_onset(samples: &[f32]) -> &[f32] {
+    let mean = energy(samples) / samples.len() as f64;
+    &samples[160 * samples.chunks(160).position(|window| energy(window) / 160.0 > mean / 100.0).unwrap()..]
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Acoustics {
+    /// From the speaker to the microphone, beyond what the device reports. At least 20 ms.
+    pub delay: Duration,
+    /// The time in which the tail falls by 60 dB. It holds a quarter of the direct sound's energy.
+    pub reverberation: Duration,
+    /// The echo's level against the speaker's, in dB.
+    pub coupling: f32,
+    /// The level of the microphone's hiss, in dB of full scale.
+    pub noise: f32,
+    pub drift_ppm: f64,
+    pub speaker_rate: u32,
+    pub microphone_rate: u32,
+    pub latency: Duration,
+    pub seed: u64,
+}
+
+impl Acoustics {
+    pub fn with_delay(milliseconds: u64) -> Self {
+        Self {
+            delay: Duration::from_millis(milliseconds),
+            reverberation: Duration::from_millis(300),
+            coupling: -6.0,
+            noise: -75.0,
+            drift_ppm: 100.0,
+            speaker_rate: 48_000,
+            microphone_rate: RATE,
+            latency: Duration::from_millis(20),
+            seed: milliseconds,
+        }
+    }
+
+    pub fn build(self) -> Room {
+        let (speaker, microphone) = (Format::new(self.speaker_rate, 2).unwrap(), mono(self.microphone_rate));
+        let device = VirtualDevice::new(speaker).input_format(microphone).input_drift(self.drift_ppm);
+        let (engine, clock) = device.latency(self.latency).stepped().unwrap();
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let [delay, tail] = [self.delay, self.reverberation].map(|time| mono(RATE).frames(time) as usize);
+        let mut reflect = |_| {
+            let later = random.usize(1..tail);
+            (
+                delay + later,
+                0.001_f32.powf(later as f32 / tail as f32) * if random.bool() { 1.0 } else { -1.0 },
+            )
+        };
+        let mut paths: Vec<_> = (0..REFLECTIONS).map(&mut reflect).collect();
+        let tail_energy: f32 = paths.iter().map(|path| path.1.powi(2)).sum();
+        paths.push((delay, 2.0 * tail_energy.sqrt()));
+        let gain = 10_f32.powf(self.coupling / 20.0) / (5.0 * tail_energy).sqrt();
+        paths.iter_mut().for_each(|path| path.1 *= gain);
+        Room {
+            acoustics: self,
+            engine,
+            clock,
+            random,
+            paths,
+            from_speaker: Converter::new(speaker, mono(RATE)),
+            to_microphone: Converter::new(mono(RATE), microphone),
+            played: Vec::new(),
+            drifted: vec![0.0; delay + tail],
+            lead_in: delay + tail,
+            picked_up: Vec::new(),
+            person: VecDeque::new(),
+            steps: 0,
+        }
+    }
+}
+
+pub struct Room {
+    pub acoustics: Acoustics,
+    pub engine: Engine,
+    pub clock: VirtualClock,
+    random: fastrand::Rng,
+    /// Each echo's delay and gain.
+    paths: Vec<(usize, f32)>,
+    from_speaker: Converter,
+    to_microphone: Converter,
+    /// What left the speaker, and the same on the microphone's clock after `lead_in` frames of silence.
+    pub played: Vec<f32>,
+    drifted: Vec<f32>,
+    lead_in: usize,
+    /// What reached the microphone. It runs a little ahead of the clock.
+    pub picked_up: Vec<f32>,
+    person: VecDeque<f32>,
+    steps: u32,
+}
+
+impl Room {
+    /// A person begins to speak. Returns the position at which the microphone will have that.
+    pub fn speak(&mut self, speech: &[f32]) -> usize {
+        self.person = speech.iter().copied().collect();
+        self.picked_up.len()
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        STEP * self.steps
+    }
+
+    pub fn step(&mut self) {
+        self.steps += 1;
+        let speed = 1.0 + self.acoustics.drift_ppm / 1e6;
+        // With 4 ms to spare for the conversion to the microphone's rate.
+        let end = ((self.elapsed().as_secs_f64() + 0.004) * f64::from(RATE) * speed) as usize;
+        let (start, hiss) = (self.picked_up.len(), 3_f32.sqrt() * 10_f32.powf(self.acoustics.noise / 20.0));
+        let near = || self.person.pop_front().unwrap_or(0.0) + hiss * (2.0 * self.random.f32() - 1.0);
+        self.picked_up.extend(std::iter::repeat_with(near).take(end - start));
+        for &(delay, gain) in &self.paths {
+            let source = &self.drifted[self.lead_in + start - delay..self.lead_in + end - delay];
+            self.picked_up[start..].iter_mut().zip(source).for_each(|(sum, sample)| *sum += gain * sample);
+        }
+        self.clock.speak(self.to_microphone.convert(&self.picked_up[start..]).unwrap()).unwrap();
+
+        self.played.extend(self.from_speaker.convert(self.clock.advance(STEP)).unwrap());
+        while let time = (self.drifted.len() - self.lead_in) as f64 / speed
+            && time as usize + HALF_SINC < self.played.len()
+        {
+            self.drifted.push(interpolate(&self.played, time));
+        }
+    }
+}
+
+fn interpolate(samples: &[f32], time: f64) -> f32 {
+    let (whole, sine) = (time as usize, (PI * time.fract()).sin());
+    let weigh = |index: usize| {
+        let distance = time - index as f64;
+        let sinc = if distance == 0.0 {
+            1.0
+        } else {
+            sine * if (whole ^ index) & 1 == 0 { 1.0 } else { -1.0 } / (PI * distance)
+        };
+        f64::from(samples[index]) * sinc * (1.0 - (distance / HALF_SINC as f64).powi(2)).powi(3)
+    };
+    ((whole + 1).saturating_sub(HALF_SINC)..=whole + HALF_SINC).map(weigh).sum::<f64>() as f32
+}

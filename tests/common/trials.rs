@@ -1,0 +1,69 @@
+//! What an agent on open speakers must get right, measured in a simulated room.
+
+use std::time::Duration;
+
+use pcmflow::{Feed, Player, Recorder, RecorderBuilder, SpeechDetector, SpeechEvent};
+
+use crate::acoustics::*;
+
+/// The agent's level at the speaker, in dB of full scale.
+pub const AGENT_LEVEL: f32 = -20.0;
+
+pub type Options = fn(RecorderBuilder) -> RecorderBuilder;
+
+/// An agent that speaks without end, and listens.
+pub struct Agent {
+    pub room: Room,
+    pub player: Player,
+    speech: Vec<f32>,
+    pub recorder: Recorder<f32>,
+    detector: SpeechDetector<f32>,
+    pub recorded: Vec<f32>,
+    /// When each start of speech was reported.
+    pub alarms: Vec<Duration>,
+}
+
+impl Agent {
+    pub fn new(acoustics: Acoustics, options: Options, speech: &[f32]) -> Self {
+        let room = acoustics.build();
+        Self {
+            player: room.engine.player(mono(RATE)).unwrap(),
+            recorder: options(room.engine.recorder(mono(RATE)).chunk(STEP)).start().unwrap(),
+            detector: SpeechDetector::builder(mono(RATE)).start().unwrap(),
+            speech: at_level(speech, AGENT_LEVEL),
+            room,
+            recorded: Vec::new(),
+            alarms: Vec::new(),
+        }
+    }
+
+    pub fn run(&mut self, time: Duration) {
+        for _ in 0..time.as_millis() / STEP.as_millis() {
+            if self.player.position().queued() < RATE.into() {
+                self.player.push(&self.speech).unwrap();
+            }
+            self.room.step();
+            while let Some(chunk) = self.recorder.try_next() {
+                self.recorded.extend(chunk.samples());
+                let events = self.detector.detect(chunk).unwrap();
+                let starts = events.iter().filter(|event| matches!(event, SpeechEvent::Started { .. }));
+                self.alarms.extend(starts.map(|_| self.room.elapsed()));
+            }
+        }
+    }
+
+    /// How far the recording is below what reached the microphone in these seconds, in dB.
+    pub fn attenuation(&self, seconds: std::ops::Range<usize>) -> f64 {
+        let frames = seconds.start * RATE as usize..(seconds.end * RATE as usize).min(self.recorded.len());
+        10.0 * (energy(&self.room.picked_up[frames.clone()]) / energy(&self.recorded[frames])).log10()
+    }
+
+    /// A person speaks over the agent for a second and a half. Returns how soon that was reported.
+    pub fn interrupt(&mut self, person: &[f32]) -> Option<Duration> {
+        let start = mono(RATE).duration(self.room.speak(&person[..person.len().min(24_000)]) as u64);
+        let start = start.div_f64(1.0 + self.room.acoustics.drift_ppm / 1e6);
+        let known = self.alarms.len();
+        self.run(Duration::from_millis(1_500));
+        self.alarms.get(known).map(|time| time.saturating_sub(start))
+    }
+}

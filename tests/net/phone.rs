@@ -1,0 +1,240 @@
+//! Phone calls, in the user's hands and in rooms.
+
+use std::time::Duration;
+
+use pcmflow::{BargeIn, ErrorKind, Feed, Outcome, PhoneCall, Relay, Role, Token};
+use serde_json::json;
+
+use crate::{common::*, rig::*, twilio::*};
+
+async fn answered(server: &Server, rate: u32) -> (Twilio, PhoneCall) {
+    let mut calls = server.relay.answer("test", format(rate, 1)).unwrap();
+    let twilio = Twilio::dial(server, json!({"from": "+15550100"})).await;
+    (twilio, within(calls.next()).await.unwrap())
+}
+
+#[tokio::test]
+async fn a_call_brings_the_callers_audio_keys_and_details_and_ends_when_they_hang_up() {
+    let server = Server::start().await;
+    let (twilio, mut call) = answered(&server, 8_000).await;
+    assert_eq!((&call.call_sid[..], &call.parameters["from"][..]), (CALL_SID, "+15550100"));
+    let said = codes(2_400, 1);
+    twilio.line().say(&said);
+    twilio.line().send("dtmf", json!({"track": "inbound_track", "digit": "#"}));
+    twilio.line().send("someday", json!({}));
+    call.voice.push(ramp(8_000)).unwrap();
+    twilio.hear(160).await;
+    twilio.line().hang_up();
+    assert_same(&collect(&mut call.caller).await, &expanded(&said));
+    assert_eq!([call.keys.next().await, within(call.keys.next()).await], [Some('#'), None]);
+    assert_eq!(within(call.voice.drain()).await.unwrap_err().to_string(), "the caller hung up");
+    assert_eq!((call.voice.position().heard, call.caller.control().error()), (160, None));
+}
+
+#[tokio::test]
+async fn n7_marks_that_twilio_echoes_after_a_clear_are_cleared() {
+    let server = Server::start().await;
+    let (twilio, mut call) = answered(&server, 8_000).await;
+    let audio = codes(2_400, 1);
+    let marks = [0, 800, 1_600].map(|start| {
+        call.voice.push(expanded(&audio[start..][..800])).unwrap();
+        call.voice.mark()
+    });
+    until("all is with Twilio", || twilio.line().queued() == 2_400).await;
+    assert_same(&twilio.hear(800).await, &audio[..800]);
+    within(marks[0].clone()).await.unwrap();
+    let cut = within(call.voice.control().clear()).await;
+    call.voice.push(expanded(&audio[..320])).unwrap();
+    until("Twilio has cleared", || twilio.line().clears == 1).await;
+    // The echoes come before this key does.
+    twilio.line().send("dtmf", json!({"digit": "1"}));
+    within(call.keys.next()).await;
+
+    assert_eq!(
+        marks.map(|mark| mark.outcome().unwrap().unwrap()),
+        [Outcome::Heard, Outcome::Cleared, Outcome::Cleared]
+    );
+    assert_eq!((cut.heard, cut.cleared, call.voice.position().heard), (800, 1_600, 800));
+    assert_same(&twilio.hear(320).await, &audio[..320]);
+    within(call.voice.drain()).await.unwrap();
+}
+
+#[tokio::test]
+async fn the_stream_stays_open_until_the_last_word_has_played() {
+    let server = Server::start().await;
+    let (twilio, PhoneCall { mut voice, caller, .. }) = answered(&server, 24_000).await;
+    voice.push(tone(440.0, 24_000, 24_300)).unwrap();
+    drop(caller);
+    let finishing = tokio::spawn(voice.finish());
+    let mut heard = twilio.hear(8_099).await;
+    tokio::time::sleep(ms(100)).await;
+    assert!(!finishing.is_finished() && twilio.line().closing.is_none());
+    heard.extend(twilio.hear(1).await);
+    within(finishing).await.unwrap().unwrap();
+    assert_eq!((twilio.closing().await.0, twilio.line().queued()), (1000, 0));
+    assert!(
+        largest_difference(&floats(&expanded(&heard))[50..8_050], &tone(440.0, 8_000, 8_050)[50..]) < 0.02
+    );
+}
+
+#[tokio::test]
+async fn a_false_alarm_stops_the_phone_at_once_and_loses_nothing() {
+    let server = Server::start().await;
+    let (twilio, mut call) = answered(&server, 8_000).await;
+    let (audio, mut barge_in) = (codes(16_000, 2), BargeIn::new(call.voice.control()));
+    barge_in.begin_utterance();
+    call.voice.push(expanded(&audio)).unwrap();
+    let mut heard = twilio.hear(1_600).await;
+    until("that is known", || call.voice.position().heard == 1_600).await;
+    barge_in.hold();
+    until("Twilio has cleared", || twilio.line().clears == 1).await;
+    tokio::time::sleep(ms(50)).await;
+    assert_eq!((twilio.line().queued(), call.voice.position().heard), (0, 1_600));
+    barge_in.resume();
+    heard.extend(twilio.hear(8_000).await);
+    assert_same(&heard, &audio[..9_600]);
+    until("that is known", || call.voice.position().heard == 9_600).await;
+    barge_in.hold();
+    assert_eq!(within(barge_in.clear()).await.heard, 9_600);
+}
+
+#[tokio::test]
+async fn n9_a_call_is_recorded_on_one_timeline() {
+    let server = Server::start().await;
+    let (twilio, mut call) = answered(&server, 8_000).await;
+    let (mut recording, caller, agent) = (call.two_track(), codes(8_000, 1), codes(8_000, 2));
+    let silence = |seconds: usize| vec![SILENCE; seconds * 8_000];
+    let said = [silence(3), caller, silence(5)].concat();
+    for (step, part) in said.chunks(160).enumerate() {
+        if step % 400 == 0 {
+            call.voice.push(expanded(&agent)).unwrap();
+        }
+        twilio.line().say(part);
+        if step % 400 < 50 {
+            twilio.hear(160).await;
+        }
+    }
+    twilio.line().hang_up();
+    let mut recorded = Vec::new();
+    while let Some(chunk) = within(recording.next()).await {
+        assert_eq!(2 * chunk.position(), recorded.len() as u64);
+        recorded.extend(chunk.into_samples());
+    }
+    assert_same(&channel(&recorded, 0, 2), &expanded(&said));
+    assert_same(&channel(&recorded, 1, 2), &expanded(&[agent.clone(), silence(7), agent].concat()));
+}
+
+#[tokio::test]
+async fn audio_that_twilio_left_out_is_counted_as_lost() {
+    let server = Server::start().await;
+    let (twilio, mut call) = answered(&server, 8_000).await;
+    twilio.line().say(&codes(320, 1));
+    twilio.line().frames += 800;
+    twilio.line().say(&codes(320, 2));
+    twilio.line().hang_up();
+    collect(&mut call.caller).await;
+    assert_eq!(call.caller.control().stats().lost, 800);
+}
+
+#[tokio::test]
+async fn a_lost_or_silent_line_fails_both_sides_and_says_why() {
+    let server = Server::limited(|limits| limits.stall_timeout = Duration::from_secs(1)).await;
+    for (is_dropped, cause) in [(true, "connection to the phone was lost"), (false, "no sign of life")] {
+        let (twilio, mut call) = answered(&server, 8_000).await;
+        let _kept = (!is_dropped).then_some(twilio);
+        call.voice.push(ramp(800)).unwrap();
+        let error = within(call.voice.drain()).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Network && error.to_string().contains(cause), "{error}");
+        assert!(collect(&mut call.caller).await.is_empty() && call.caller.control().error() == Some(error));
+    }
+}
+
+#[tokio::test]
+async fn a_call_in_a_room_talks_listens_and_answers_marks_and_clears() {
+    let server = Server::start().await;
+    let mut listener = server.join().await.listen().start::<i16>().await.unwrap();
+    let twilio = Twilio::dial(&server, json!({"name": "<b>Caller"})).await;
+    let said = codes(160, 1);
+    twilio.line().say(&said);
+    assert_same(within(listener.next()).await.unwrap().samples(), &expanded(&said));
+    assert_eq!(listener.control().streams()[0].0.name.as_deref(), Some("<b>Caller"));
+    drop(listener);
+
+    let mut voice = server.join().await.publish(format(8_000, 1)).pcm().lossless().await.unwrap();
+    let audio = codes(80_000, 2);
+    voice.push(expanded(&audio[..1_600])).unwrap();
+    let first = voice.mark();
+    voice.push(expanded(&audio[1_600..])).unwrap();
+    until("Twilio has some", || twilio.line().queued() > 1_600).await;
+    assert!(first.outcome().is_none(), "nothing has played yet");
+    assert_same(&twilio.hear(1_600).await, &audio[..1_600]);
+    assert_eq!(within(first).await, Ok(Outcome::Heard));
+    assert_eq!(within(voice.control().clear()).await.heard, 1_600);
+    until("Twilio has cleared", || twilio.line().clears == 1).await;
+    voice.push(expanded(&audio[..500])).unwrap();
+    let drain = voice.drain();
+    assert_same(&twilio.hear(500).await, &audio[..500]);
+    within(drain).await.unwrap();
+}
+
+#[tokio::test]
+async fn opus_in_a_room_reaches_the_phone_and_live_audio_does_not_pile_up_there() {
+    let server = Server::start().await;
+    let twilio = Twilio::dial(&server, json!({"role": "listen"})).await;
+    until("it has joined", || server.relay.stats().mixes == 1).await;
+    let mut voice = server.join().await.publish(format(48_000, 1)).opus().await.unwrap();
+    voice.push(tone(440.0, 48_000, 480_000)).unwrap();
+    let heard = floats(&expanded(&twilio.hear(2_400).await));
+    assert!((amplitude(&heard[1_600..], 440.0, 8_000) - 0.5).abs() < 0.05);
+    until("audio is dropped", || server.relay.stats().dropped_frames > 1_600).await;
+    assert!(twilio.line().queued() < 8_000);
+}
+
+#[tokio::test]
+async fn the_token_travels_as_a_parameter_and_is_not_handed_on() {
+    let server = Server::with(Relay::builder().secret("0123456789abcdef0123456789abcdef")).await;
+    let token = |room, role| Token::new(room, role).sign("0123456789abcdef0123456789abcdef").unwrap();
+    let mut calls = server.relay.answer("test", format(8_000, 1)).unwrap();
+    for (parameters, cause) in [
+        (json!({}), "needs a token"),
+        (json!({"token": "nonsense"}), "malformed"),
+        (json!({"token": token("other", Role::Both)}), "another room"),
+        (json!({"token": token("test", Role::Listen)}), "role is listen, not both"),
+    ] {
+        let (_, reason) = Twilio::dial(&server, parameters).await.closing().await;
+        assert!(reason.contains(cause), "{reason}");
+    }
+    let _twilio = Twilio::dial(&server, json!({"token": token("test", Role::Both), "a": "b"})).await;
+    assert_eq!(within(calls.next()).await.unwrap().parameters, [("a".into(), "b".into())].into());
+    assert_eq!(server.relay.answer("test", format(8_000, 1)).unwrap_err().kind(), ErrorKind::InvalidSetting);
+    server.relay.close().await;
+    assert!(within(calls.next()).await.is_none());
+}
+
+#[tokio::test]
+async fn a_stream_that_is_not_twilios_is_refused_with_the_cause() {
+    let server = Server::limited(|limits| limits.handshake_timeout = Duration::from_secs(1)).await;
+    let media = |timestamp: &str, payload: &str| {
+        json!({"event": "media", "media": {"timestamp": timestamp, "payload": payload}}).to_string()
+    };
+    let mut linear = Twilio::start_event(json!({}));
+    linear["mediaFormat"] = json!({"encoding": "audio/l16", "sampleRate": "16000", "channels": "1"});
+    for (has_started, message, cause) in [
+        (false, json!({"event": "start", "start": linear}).to_string().into(), "audio/l16 at 16000 Hz"),
+        (false, media("0", "AAAA").into(), "begins with a start event"),
+        (false, json!({"event": "connected"}).to_string().into(), "did not start within 1s"),
+        (true, vec![0_u8; 160].into(), "are text"),
+        (true, "{".into(), "malformed"),
+        (true, "[".repeat(10_000).into(), "malformed"),
+        (true, media("0", "?").into(), "not base64"),
+        (true, media("-1", "AAAA").into(), "not a whole one"),
+        (true, media("0", &"A".repeat(70_000)).into(), "65536"),
+    ] {
+        let twilio =
+            if has_started { Twilio::dial(&server, json!({})).await } else { Twilio::connect(&server).await };
+        twilio.line().send_raw::<tokio_tungstenite::tungstenite::Message>(message);
+        let (code, reason) = twilio.closing().await;
+        assert!(code != 1000 && reason.contains(cause), "{reason} for {cause}");
+    }
+    until("nothing is left", || server.relay.stats().connections + server.relay.stats().rooms == 0).await;
+}

@@ -1,0 +1,227 @@
+//! Twilio's end of a bidirectional Media Stream, on a hand-stepped clock. It refuses what Twilio's errors
+//! 31924, 31950 and 31951 name: binary, other events, a missing or extra field, a wrong SID and a file header.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use base64::{Engine as _, prelude::BASE64_STANDARD};
+use futures_util::{SinkExt, StreamExt};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::{common::*, rig::Server};
+
+pub const CALL_SID: &str = "CA00000000000000000000000000000001";
+const STREAM_SID: &str = "MZ00000000000000000000000000000002";
+pub const SILENCE: u8 = 0xff;
+
+/// G.711's expansion, from its definition.
+pub fn expand(code: u8) -> i16 {
+    let (segment, step) = (!code >> 4 & 7, i16::from(!code & 15));
+    let magnitude = ((8 * step + 132) << segment) - 132;
+    if code < 0x80 { -magnitude } else { magnitude }
+}
+
+pub fn expanded(codes: &[u8]) -> Vec<i16> {
+    codes.iter().copied().map(expand).collect()
+}
+
+/// Codes that are not silent, and so have only one spelling.
+pub fn codes(length: usize, seed: u64) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..length).map(|_| random.u8(..0x7f) | random.u8(..) & 0x80).collect()
+}
+
+enum Queued {
+    Sample(u8),
+    Mark(String),
+}
+
+pub struct Line {
+    outgoing: mpsc::UnboundedSender<Message>,
+    queue: VecDeque<Queued>,
+    sequence: u32,
+    /// The caller's frames so far, sent or lost.
+    pub frames: usize,
+    pub clears: usize,
+    pub closing: Option<(u16, String)>,
+    refusal: Option<String>,
+}
+
+impl Line {
+    pub fn send(&mut self, event: &str, body: Value) {
+        self.sequence += 1;
+        self.send_raw(
+            json!({"event": event, "sequenceNumber": self.sequence.to_string(), "streamSid": STREAM_SID, event: body})
+                .to_string(),
+        );
+    }
+
+    pub fn send_raw<M: Into<Message>>(&self, message: M) {
+        let _ = self.outgoing.send(message.into());
+    }
+
+    pub fn say(&mut self, codes: &[u8]) {
+        for part in codes.chunks(160) {
+            let (chunk, timestamp) = ((self.frames / 160 + 1).to_string(), (5 + self.frames / 8).to_string());
+            let payload = BASE64_STANDARD.encode(part);
+            self.send(
+                "media",
+                json!({"track": "inbound", "chunk": chunk, "timestamp": timestamp, "payload": payload}),
+            );
+            self.frames += part.len();
+        }
+    }
+
+    /// Plays up to `frames` frames of what is queued, and returns them.
+    pub fn play(&mut self, frames: usize) -> Vec<u8> {
+        let mut played = Vec::new();
+        while let Some(next) =
+            self.queue.pop_front_if(|next| played.len() < frames || matches!(next, Queued::Mark(_)))
+        {
+            match next {
+                Queued::Sample(code) => played.push(code),
+                Queued::Mark(name) => self.send("mark", json!({"name": name})),
+            }
+        }
+        played
+    }
+
+    /// The frames that are queued and followed by a mark.
+    pub fn queued(&self) -> usize {
+        let marked = self.queue.iter().rev().skip_while(|queued| matches!(queued, Queued::Sample(_)));
+        marked.filter(|queued| matches!(queued, Queued::Sample(_))).count()
+    }
+
+    pub fn hang_up(&mut self) {
+        self.send("stop", json!({"accountSid": "AC0", "callSid": CALL_SID}));
+        self.send_raw(Message::Close(None));
+    }
+
+    fn receive(&mut self, message: &Message) -> Option<()> {
+        let Message::Text(text) = message else { return None };
+        let event: Value = serde_json::from_str(text).ok()?;
+        let (payload, name) = (event["media"]["payload"].as_str(), event["mark"]["name"].as_str());
+        if event == json!({"event": "media", "streamSid": STREAM_SID, "media": {"payload": payload}}) {
+            let audio = BASE64_STANDARD.decode(payload?).ok()?;
+            (!audio.is_empty() && !audio.starts_with(b"RIFF"))
+                .then(|| self.queue.extend(audio.into_iter().map(Queued::Sample)))?;
+        } else if event == json!({"event": "mark", "streamSid": STREAM_SID, "mark": {"name": name}}) {
+            self.queue.push_back(Queued::Mark(name?.into()));
+        } else {
+            (event == json!({"event": "clear", "streamSid": STREAM_SID})).then(|| self.clears += 1)?;
+            self.queue.retain(|queued| matches!(queued, Queued::Mark(_)));
+        }
+        self.play(0);
+        Some(())
+    }
+}
+
+#[derive(Clone)]
+pub struct Twilio(Arc<Mutex<Line>>);
+
+impl Twilio {
+    /// Opens the socket, and has yet to start the stream.
+    pub async fn connect(server: &Server) -> Self {
+        let (mut socket, (outgoing, mut unsent)) =
+            (server.connect("/twilio/test", &[]).await.unwrap().0, mpsc::unbounded_channel());
+        socket.get_ref().set_nodelay(true).unwrap();
+        let line = Line {
+            outgoing,
+            queue: VecDeque::new(),
+            sequence: 0,
+            frames: 0,
+            clears: 0,
+            closing: None,
+            refusal: None,
+        };
+        line.send_raw(json!({"event": "connected", "protocol": "Call", "version": "1.0.0"}).to_string());
+        let line = Arc::new(Mutex::new(line));
+        let weak = Arc::downgrade(&line);
+        tokio::spawn(async move {
+            loop {
+                tokio::select! {
+                    message = unsent.recv() => match message {
+                        Some(message) => drop(socket.send(message).await),
+                        None => break,
+                    },
+                    received = socket.next() => {
+                        let Some((Ok(message), line)) = received.zip(weak.upgrade()) else { break };
+                        let mut line = line.lock().unwrap();
+                        match message {
+                            Message::Close(frame) => line.closing = frame.map(|frame| (frame.code.into(), frame.reason.to_string())),
+                            Message::Ping(_) | Message::Pong(_) => {}
+                            message if line.receive(&message).is_none() => line.refusal = Some(message.to_string()),
+                            _ => {}
+                        }
+                    }
+                }
+            }
+        });
+        Self(line)
+    }
+
+    pub fn start_event(parameters: Value) -> Value {
+        json!({
+            "accountSid": "AC0", "streamSid": STREAM_SID, "callSid": CALL_SID, "tracks": ["inbound"],
+            "mediaFormat": {"encoding": "audio/x-mulaw", "sampleRate": 8000, "channels": 1},
+            "customParameters": parameters,
+        })
+    }
+
+    pub async fn dial(server: &Server, parameters: Value) -> Self {
+        let twilio = Self::connect(server).await;
+        twilio.line().send("start", Self::start_event(parameters));
+        twilio
+    }
+
+    /// Fails the test if anything has been refused.
+    #[track_caller]
+    pub fn line(&self) -> MutexGuard<'_, Line> {
+        let line = self.0.lock().unwrap();
+        assert_eq!(line.refusal, None, "Twilio would refuse this");
+        line
+    }
+
+    /// Plays exactly `frames` frames, each as soon as it has come.
+    pub async fn hear(&self, frames: usize) -> Vec<u8> {
+        let mut heard = Vec::new();
+        until("the phone has played it", || {
+            let mut line = self.line();
+            let ready = line.queued().min(frames - heard.len());
+            heard.extend(line.play(ready));
+            heard.len() == frames
+        })
+        .await;
+        heard
+    }
+
+    pub async fn closing(&self) -> (u16, String) {
+        until("the relay hangs up", || self.line().closing.is_some()).await;
+        self.line().closing.clone().unwrap()
+    }
+}
+
+#[tokio::test]
+async fn the_mock_refuses_what_twilio_does() {
+    let server = Server::start().await;
+    let twilio = Twilio::connect(&server).await;
+    let media =
+        |payload: &str| json!({"event": "media", "streamSid": STREAM_SID, "media": {"payload": payload}});
+    assert!(twilio.line().receive(&media("AAAA").to_string().into()).is_some());
+    assert!(twilio.line().receive(&media("AAAA").to_string().into_bytes().into()).is_none());
+    for wrong in [
+        media("not base64"),
+        media(&BASE64_STANDARD.encode("RIFF")),
+        json!({"event": "clear"}),
+        json!({"event": "clear", "streamSid": "MZ1"}),
+        json!({"event": "clear", "streamSid": STREAM_SID, "extra": 1}),
+        json!({"event": "mark", "streamSid": STREAM_SID, "mark": {"name": 1}}),
+        json!({"event": "stop", "streamSid": STREAM_SID}),
+    ] {
+        assert!(twilio.line().receive(&wrong.to_string().into()).is_none(), "{wrong}");
+    }
+}
