@@ -58,24 +58,18 @@ fn record_stops_after_exactly_its_duration_and_devices_lists_both_ways() {
     );
 }
 
-#[test]
-fn a_call_carries_speech_from_one_microphone_to_the_other_speaker() {
+/// Two seconds of speech, as said into one caller's microphone and as heard on the other's speaker.
+fn say_in_a_call(flags: &str) -> [Vec<f32>; 2] {
     let (folder, pulse) = (Folder::new(), Pulse::start(16_000));
     let relay = RelayProcess::start(&folder, "");
     pulse.control("load-module module-null-sink sink_name=elsewhere norewinds=1");
-    let (tap, call) =
-        (pulse.tap("far", 16_000), format!("pcmflow call {} --period 40ms --min-delay 200ms", relay.url()));
+    let tap = pulse.tap("far", 16_000);
+    let call = format!("pcmflow call {} --period 40ms --min-delay 200ms {flags}", relay.url());
     let mut callers = ["--input near --output elsewhere", "--input elsewhere --output far --stats call.json"]
         .map(|devices| start(&folder, &pulse, &format!("{call} {devices}")));
     eventually("both are talking", || pulse.count("source-outputs") == 3);
     start(&folder, &pulse, "pcmflow play speech.wav --duration 2s").succeed();
     let heard = channel(&floats(&tap.settled()), 0, 2);
-    let said = floats(&speech());
-    let recognised = said[..32_000]
-        .chunks(1_600)
-        .filter(|window| rms(window) > 0.03 && locate(window, &heard).1 > 0.85)
-        .count();
-    assert!(recognised >= 8, "only {recognised} windows were recognised");
     for caller in &mut callers {
         caller.signal(libc::SIGINT);
         caller.succeed();
@@ -86,6 +80,27 @@ fn a_call_carries_speech_from_one_microphone_to_the_other_speaker() {
             && stats["received"]["target_delay_ms"].as_f64() >= Some(200.0),
         "{stats}"
     );
+    [floats(&speech()[..32_000]), heard]
+}
+
+#[test]
+fn a_call_with_no_filters_carries_the_waveform_from_one_microphone_to_the_other_speaker() {
+    let [said, heard] = say_in_a_call("--no-echo-cancellation --no-noise-suppression --no-gain-control");
+    let recognised =
+        said.chunks(1_600).filter(|window| rms(window) > 0.03 && locate(window, &heard).1 > 0.85).count();
+    assert!(recognised >= 8, "only {recognised} windows were recognised");
+}
+
+/// The filters shift the phase, so this compares loudness over time.
+#[test]
+fn a_call_with_its_filters_carries_each_syllable() {
+    let envelope = |audio: Vec<f32>| audio.chunks(160).map(rms).collect::<Vec<_>>();
+    let [said, mut heard] = say_in_a_call("").map(envelope);
+    heard.resize(heard.len() + said.len(), 0.0);
+    let (start, likeness) = locate(&said, &heard);
+    let steady = locate(&said, &vec![0.1; said.len() + 1]).1;
+    assert!(likeness > 0.9 && steady < 0.9, "the likeness is {likeness}, and that of a hum {steady}");
+    assert!(rms(&heard[start..][..said.len()]) > 0.5 * rms(&said));
 }
 
 #[test]
