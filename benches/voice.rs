@@ -49,7 +49,8 @@ fn prepare(speech: &[f32], rate: u32) -> Vec<f32> {
     at_rate(&at_level(speech, -26.0), rate)
 }
 
-/// The median time to read 10 ms while both sides speak, and the lag that the output is most like the input at.
+/// The median time to read 10 ms while both sides speak, and the delay: the lag at which the output is
+/// most like the input, plus the audio that has been captured and cannot be read yet.
 fn measure_stage(options: Options, rate: u32, [agent, person]: &[Vec<f32>; 2]) -> (Duration, Duration) {
     let (format, person) = (mono(rate), prepare(person, rate));
     let (engine, mut clock) = VirtualDevice::new(format).latency(2 * STEP).stepped().unwrap();
@@ -61,11 +62,12 @@ fn measure_stage(options: Options, rate: u32, [agent, person]: &[Vec<f32>; 2]) -
     while recorded.len() < person.len() {
         clock.advance(STEP);
         let start = Instant::now();
-        let chunk = recorder.try_next().expect("a chunk is ready as soon as its period is");
+        let chunks: Vec<_> = std::iter::from_fn(|| recorder.try_next()).collect();
         times.push(start.elapsed());
-        recorded.extend(chunk.samples());
+        chunks.iter().for_each(|chunk| recorded.extend(chunk.samples()));
     }
-    (median(times), format.duration(lag_of(&recorded, &person, rate) as u64))
+    let held_back = STEP * times.len() as u32 - format.duration(recorded.len() as u64);
+    (median(times), held_back + format.duration(lag_of(&recorded, &person, rate) as u64))
 }
 
 /// The mean time for 10 ms, since the model does not run for every chunk.

@@ -32,7 +32,7 @@ pub enum ErrorKind {
     Device,
     /// A connection could not be made or was lost, or the other end gave up.
     Network,
-    /// The relay refused the token, or the lack of one.
+    /// A server refused the token or key, or the lack of one.
     Denied,
     /// A file or pipe could not be read or written.
     Io,
@@ -41,6 +41,12 @@ pub enum ErrorKind {
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         Self { kind, message: message.to_string().into() }
+    }
+
+    /// One of ours comes back out as it went in.
+    #[cfg(feature = "file")]
+    pub(crate) fn of_io(cause: std::io::Error) -> Self {
+        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Io, cause))
     }
 
     /// What kind of thing went wrong.
@@ -56,6 +62,12 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
 
 /// Builds an [`Error`] from a kind and a format string.
 macro_rules! error {

@@ -2,7 +2,8 @@
 
 #[cfg(feature = "agent")]
 mod agent;
-#[cfg(feature = "net")]
+#[cfg(any(feature = "media", feature = "net"))]
+#[cfg_attr(not(feature = "net"), allow(dead_code, unused_imports, reason = "files use only a part of it"))]
 mod codec;
 mod device;
 mod engine;
@@ -10,6 +11,8 @@ mod error;
 mod feed;
 #[cfg(feature = "file")]
 mod file;
+#[cfg(feature = "media")]
+mod media;
 #[cfg(feature = "net")]
 mod net;
 mod pcm;
@@ -20,6 +23,10 @@ mod protocol;
 #[cfg(feature = "relay")]
 mod relay;
 mod ring;
+#[cfg(feature = "file")]
+mod source;
+#[cfg(any(feature = "http", feature = "tls"))]
+mod trust;
 #[cfg(feature = "voice")]
 mod voice;
 
@@ -31,8 +38,8 @@ pub use device::{DeviceInfo, devices};
 #[cfg(feature = "device")]
 pub use engine::EngineBuilder;
 pub use engine::{
-    Engine, Host, HostInput, HostOutput, Player, PlayerBuilder, Recorder, RecorderBuilder, RecorderControl,
-    RecorderStats, VirtualClock, VirtualDevice,
+    Engine, Focus, Host, HostInput, HostOutput, Player, PlayerBuilder, Recorder, RecorderBuilder,
+    RecorderControl, RecorderStats, VirtualClock, VirtualDevice,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use feed::{
@@ -40,10 +47,18 @@ pub use feed::{
     Wait,
 };
 #[cfg(feature = "file")]
-pub use file::{FileReader, FileWriter, FileWriterBuilder};
+pub use file::{Container, Cover, FileReader, FileWriter, FileWriterBuilder, Tags};
+#[cfg(feature = "system-controls")]
+pub use media::SystemControls;
+#[cfg(feature = "media")]
+pub use media::{Clip, ItemId, MediaEvent, MediaItem, MediaPlayer, MediaState, MediaStatus, Repeat};
 pub use pcm::{Audio, Converter, Encoding, Format, Levels, Planar, Raw, Sample};
 #[cfg(feature = "relay")]
 pub use relay::{PhoneCall, PhoneCalls, Relay, RelayBuilder, RelayLimits, RelayStats, Role, Token};
+#[cfg(feature = "http")]
+pub use source::HttpSource;
+#[cfg(feature = "file")]
+pub use source::{ByteSource, ByteStream, Source};
 #[cfg(feature = "voice")]
 pub use voice::{BargeIn, Interruption, SpeechDetector, SpeechDetectorBuilder, SpeechEvent};
 #[cfg(feature = "net")]

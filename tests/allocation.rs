@@ -10,7 +10,7 @@ use std::{
 };
 
 use common::*;
-use pcmflow::{Engine, Feed, Host};
+use pcmflow::{Engine, Feed, Focus, Host};
 
 thread_local! {
     /// Calls to the allocator on this thread.
@@ -74,11 +74,14 @@ fn players_and_recorders_come_and_go() {
         let wanted =
             format([8_000, 44_100, 48_000, 48_100, 96_000][random.usize(..5)], [1, 2, 6][random.usize(..3)]);
         let index = random.usize(..players.len().max(1));
-        match (random.u8(..14), players.get_mut(index)) {
+        match (random.u8(..15), players.get_mut(index)) {
             (0, _) | (_, None) => players.push(
                 engine
                     .player_builder(wanted)
                     .capacity(ms(20))
+                    .focus(
+                        [Focus::Duck(0.5), Focus::Pause].get(random.usize(..8)).copied().unwrap_or_default(),
+                    )
                     .prebuffer(ms(random.u64(..9)))
                     .start()
                     .unwrap(),
@@ -99,6 +102,12 @@ fn players_and_recorders_come_and_go() {
                 #[cfg(feature = "voice")]
                 let recorder = if wanted.rate() == 8_000 { recorder.cancel_echo() } else { recorder };
                 recorders.push(recorder.start::<i16>().unwrap())
+            }
+            #[cfg(feature = "media")]
+            (13, _) => {
+                let clip = pcmflow::Clip::new(wanted, vec![1_i16; wanted.channels() * random.usize(..3_000)])
+                    .unwrap();
+                drop(clip.focus(Focus::Duck(0.5)).play(&engine).unwrap())
             }
             _ => drop(recorders.pop()),
         }

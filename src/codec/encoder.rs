@@ -73,6 +73,13 @@ impl Encoder {
         self.packet_frames
     }
 
+    /// The frames, counted at 48 kHz, by which decoded audio lags.
+    #[cfg(feature = "media")]
+    pub fn pre_skip(&self) -> u16 {
+        let Coder::Opus(run) = &self.coder else { return 0 };
+        (run.lookahead * u64::from(opus::CLOCK_RATE / run.coded.rate())) as u16
+    }
+
     /// The position after the last frame that has gone into a packet.
     pub fn sent_to(&self) -> u64 {
         self.sent_to

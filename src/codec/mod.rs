@@ -11,6 +11,8 @@ use std::{fmt, str::FromStr, time::Duration};
 use bytes::Bytes;
 pub(crate) use decoder::{Decoder, Seam};
 pub(crate) use encoder::{Encoder, EncoderSettings};
+#[cfg(feature = "media")]
+pub(crate) use opus::{CLOCK_RATE as OPUS_RATE, Layout as OpusLayout, OpusDecoder};
 pub(crate) use opus::{packet_frames as opus_packet_frames, rate_for as opus_format};
 pub(crate) use sequencer::Sequencer;
 

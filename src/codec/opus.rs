@@ -9,12 +9,12 @@ use std::ffi::{CStr, c_int};
 use opusic_sys as sys;
 
 use crate::{
-    error::{Result, error},
+    error::{Result, ensure, error},
     pcm::Format,
 };
 
 const RATES: [u32; 5] = [8_000, 12_000, 16_000, 24_000, 48_000];
-pub(super) const CLOCK_RATE: u32 = 48_000;
+pub(crate) const CLOCK_RATE: u32 = 48_000;
 pub(super) const LONGEST_PACKET_MS: u64 = 120;
 
 /// `format` at the lowest rate of Opus that loses nothing, or else at its highest.
@@ -57,16 +57,18 @@ impl State {
 }
 
 /// The arguments that describe `format` to the multistream calls.
-struct Layout {
+#[derive(Clone, Copy)]
+pub(crate) struct Layout {
     rate: i32,
     channels: c_int,
-    streams: c_int,
-    pairs: c_int,
-    mapping: [u8; Format::MAX_CHANNELS],
+    pub streams: c_int,
+    pub pairs: c_int,
+    /// For each channel, the coded one that it is.
+    pub mapping: [u8; Format::MAX_CHANNELS],
 }
 
 impl Layout {
-    fn of(format: Format) -> Self {
+    pub fn of(format: Format) -> Self {
         let channels = format.channels() as c_int;
         let mapping = std::array::from_fn(|channel| channel as u8);
         Self {
@@ -167,7 +169,7 @@ impl OpusEncoder {
 }
 
 /// Nothing here allocates after `new`.
-pub(super) struct OpusDecoder {
+pub(crate) struct OpusDecoder {
     state: State,
     saved: State,
     format: Format,
@@ -177,7 +179,18 @@ pub(super) struct OpusDecoder {
 
 impl OpusDecoder {
     pub fn new(format: Format) -> Result<Self> {
-        let Layout { rate, channels, streams, pairs, mapping } = Layout::of(format);
+        Self::with_layout(format, Layout::of(format))
+    }
+
+    /// `layout` is that of `format`, with other streams or another mapping.
+    pub fn with_layout(format: Format, layout: Layout) -> Result<Self> {
+        let (Layout { rate, channels, .. }, Layout { streams, pairs, mapping, .. }) =
+            (Layout::of(format), layout);
+        ensure!(
+            streams > 0 && (0..=streams).contains(&pairs),
+            InvalidAudio,
+            "{pairs} of {streams} Opus streams cannot be pairs"
+        );
         // SAFETY: the state has the size that libopus asks for, and the mapping an entry per channel.
         let state = unsafe {
             let mut state = State::new(sys::opus_multistream_decoder_get_size(streams, pairs));

@@ -19,7 +19,7 @@ use hub::Hub;
 #[cfg(feature = "voice")]
 pub(crate) use input::{Filter, FilterPlan};
 pub use input::{Recorder, RecorderBuilder, RecorderControl, RecorderStats};
-pub use output::{Player, PlayerBuilder};
+pub use output::{Focus, Player, PlayerBuilder};
 pub use virtual_device::{VirtualClock, VirtualDevice};
 
 use crate::{

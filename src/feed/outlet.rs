@@ -17,6 +17,9 @@ use crate::{
 pub(crate) struct Outlet {
     pub queue: Arc<Queue>,
     pub gain: Gain,
+    /// What another player's focus leaves of the volume, and whether it holds the audio back.
+    pub share: f32,
+    pub is_held: bool,
     frames: ChainReader,
     /// The index of the next frame.
     position: u64,
@@ -25,7 +28,8 @@ pub(crate) struct Outlet {
 
 impl Outlet {
     pub(super) fn new(queue: Arc<Queue>, frames: ChainReader) -> Self {
-        Self { gain: Gain::new(queue.format), meter: Meter::new(queue.format), queue, frames, position: 0 }
+        let (gain, meter) = (Gain::new(queue.format), Meter::new(queue.format));
+        Self { gain, share: 1.0, is_held: false, meter, queue, frames, position: 0 }
     }
 
     pub fn position(&self) -> u64 {
@@ -37,10 +41,14 @@ impl Outlet {
     }
 
     pub fn volume(&self) -> f32 {
-        f32::from_bits(self.queue.volume.load(Relaxed))
+        self.share * f32::from_bits(self.queue.volume.load(Relaxed))
     }
 
     pub fn is_paused(&self) -> bool {
+        self.is_held || self.is_paused_by_user()
+    }
+
+    pub fn is_paused_by_user(&self) -> bool {
         self.queue.paused.load(Relaxed)
     }
 

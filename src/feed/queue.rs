@@ -38,7 +38,10 @@ const MOST_REQUESTS: usize = 1024;
 #[cfg_attr(not(all(feature = "file", feature = "net")), allow(dead_code))]
 pub(crate) enum Destination {
     Device,
-    File,
+    File {
+        /// It keeps 16 bits of each sample.
+        is_16_bit: bool,
+    },
     /// Only the other end knows where a clear cut the audio.
     Network,
 }
@@ -86,7 +89,7 @@ pub(super) struct Feeding<'a> {
 
 pub(crate) struct Queue {
     pub format: Format,
-    destination: Destination,
+    pub destination: Destination,
     /// `feed` waits while this many frames are queued.
     capacity: u64,
     /// `push` fails past this many.
@@ -221,6 +224,15 @@ impl Queue {
         inlet.check_open()?;
         let full = self.room(&inlet, self.capacity) == 0 && self.awaits_room(&inlet, 1);
         if full { Poll::Pending } else { Poll::Ready(Ok(())) }
+    }
+
+    /// The frames that `feed` would accept. While they are too few to bother with it is 0, and the signal
+    /// will say when that changes.
+    #[cfg(feature = "media")]
+    pub fn spare(&self) -> u64 {
+        let (inlet, least) = (lock(&self.inlet), self.capacity.div_ceil(4));
+        let is_full = self.room(&inlet, self.capacity) < least && self.awaits_room(&inlet, least);
+        if is_full { 0 } else { self.room(&inlet, self.capacity) }
     }
 
     /// Sets the alarm for `frames` of room, and returns whether they are still lacking.

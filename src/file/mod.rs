@@ -1,8 +1,22 @@
-//! WAV and raw PCM, from and to files and pipes.
+//! Audio files: recognising, decoding and writing them.
 
+#[cfg(feature = "media")]
+mod compressed;
+#[cfg(feature = "media")]
+mod flac;
+#[cfg(feature = "media")]
+mod ogg_opus;
+mod packer;
+mod pcm_reader;
 mod reader;
+mod sniff;
+mod tags;
 mod wav;
 mod writer;
 
+pub use packer::Container;
 pub use reader::FileReader;
+#[cfg(feature = "media")]
+pub(crate) use tags::text_of;
+pub use tags::{Cover, Tags};
 pub use writer::{FileWriter, FileWriterBuilder};

@@ -1,262 +1,173 @@
-use std::{
-    fmt,
-    fs::File,
-    io::{self, BufReader, Read},
-    path::Path,
-};
+use std::fmt;
 
-use super::wav::{self, Storage};
+use super::{
+    Tags,
+    pcm_reader::PcmReader,
+    sniff::{self, Kind},
+};
 use crate::{
-    error::{Error, Result, ensure, error},
+    error::{Result, ensure},
     feed::Chunk,
-    pcm::{Encoding, Format, Sample, is_wav},
+    pcm::{Encoding, Format, Sample},
+    source::{Cursor, Source},
 };
 
-const READ_SIZE: usize = 32 << 10;
-const LONGEST_TAGS: u64 = 1 << 20;
-/// Enough to tell a chunk from audio, after a padding byte.
-const PEEK: usize = 9;
+pub(super) trait Decode: Send {
+    /// Replaces `samples` with the next frames, or with none at the end, and returns the index of the first.
+    /// Integer samples, aligned to the top of 32 bits, keep only the bits of `mask`.
+    fn read(&mut self, samples: &mut Vec<f32>, mask: i32) -> Result<u64>;
 
-/// Reads audio from a file or a pipe, as chunks. Reading blocks.
+    /// Moves to `frame`, or to somewhere before it.
+    fn approach(&mut self, frame: u64) -> Result<()>;
+
+    fn warnings(&self) -> Vec<String>;
+}
+
+pub(super) struct Opened {
+    pub decoder: Box<dyn Decode>,
+    pub format: Format,
+    pub encoding: Encoding,
+    pub frames: Option<u64>,
+    pub tags: Tags,
+}
+
+/// Decodes a file, a URL or a pipe into chunks. Opening, reading and seeking block.
 ///
-/// WAV is recognised by its content: 8 to 32-bit integers, floats, µ-law and A-law, with extensible
-/// and RF64 headers. All the audio that is there is read, whatever the header's sizes say.
+/// The format is recognised by its content. WAV needs the feature `file`. The feature `media` adds AIFF, FLAC,
+/// MP3, AAC, ALAC, Vorbis and Opus, also in MP4, Ogg and Matroska and beside video. An encoder's delay and
+/// padding are left out where the file states them.
 pub struct FileReader {
-    input: Box<dyn Read + Send>,
-    /// Prefixes each error.
-    label: String,
-    format: Format,
-    storage: Storage,
-    /// The bytes of audio that the header claims, until they are read or shown to be too few.
-    claimed: Option<u64>,
-    /// The bytes from the start of the audio to the end of the file, if it is one.
-    present: Option<u64>,
-    is_raw: bool,
-    /// Read, and not yet handed on, and how many came before them.
-    bytes: Vec<u8>,
-    offset: u64,
+    source: Source,
+    opened: Opened,
+    is_seekable: bool,
+    gaps: Box<dyn Fn() -> u64 + Send>,
+    /// The index of the next frame to hand on.
+    position: u64,
     floats: Vec<f32>,
-    is_over: bool,
-    warning: Option<String>,
 }
 
 impl FileReader {
-    /// Opens a file and reads its header.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let (file, label, size) = open_file(path.as_ref())?;
-        Self::with_header(Box::new(file), label, size)
-    }
-
-    /// Reads a file's header from a pipe, or anything else that cannot seek.
-    pub fn from_reader(input: impl Read + Send + 'static) -> Result<Self> {
-        Self::with_header(Box::new(input), String::new(), None)
-    }
-
-    /// Opens a file of bare samples.
-    pub fn open_raw(path: impl AsRef<Path>, format: Format, encoding: Encoding) -> Result<Self> {
-        let (file, label, size) = open_file(path.as_ref())?;
-        Ok(Self { label, present: size, ..Self::from_raw_reader(file, format, encoding) })
-    }
-
-    /// Reads bare samples from a pipe. If they turn out to begin with a WAV header, that is an error.
-    pub fn from_raw_reader(input: impl Read + Send + 'static, format: Format, encoding: Encoding) -> Self {
-        Self {
-            input: Box::new(input),
-            label: String::new(),
-            format,
-            storage: Storage::Plain(encoding),
-            claimed: None,
-            present: None,
-            is_raw: true,
-            bytes: Vec::new(),
-            offset: 0,
-            floats: Vec::new(),
-            is_over: false,
-            warning: None,
-        }
-    }
-
-    fn with_header(input: Box<dyn Read + Send>, label: String, size: Option<u64>) -> Result<Self> {
-        let mut input = BufReader::new(input);
-        let mut riff = Vec::new();
-        let header =
-            input.by_ref().take(12).read_to_end(&mut riff).map_err(|cause| error!(Io, "{cause}")).and_then(
-                |_| {
-                    ensure!(!riff.is_empty(), InvalidAudio, "it is empty");
-                    ensure!(
-                        is_wav(&riff),
-                        Unsupported,
-                        "it is {}, and only WAV and raw PCM can be read",
-                        recognise(&riff)
-                    );
-                    wav::read_header(&riff, &mut input)
-                },
-            );
-        let wav::Header { format, storage, data_size, has_odd_layout, length } =
-            header.map_err(|cause| labelled(&label, &cause))?;
-        let present = size.map(|size| size.saturating_sub(length));
-        let warning = has_odd_layout.then(|| {
-            format!("{label}its speaker layout is unusual, so a change of channel count may misplace them")
-        });
-        Ok(Self {
-            warning,
-            label,
-            storage,
-            claimed: data_size,
-            present,
-            is_raw: false,
-            ..Self::from_raw_reader(input, format, Encoding::S16)
+    /// Opens a source and reads its header.
+    pub fn open(source: impl Into<Source>) -> Result<Self> {
+        Self::start(source.into(), |mut input| match sniff::recognise(&mut input)? {
+            (Kind::Wav, start) => PcmReader::open_wav(input, start),
+            #[cfg(feature = "media")]
+            (Kind::Flac, _) if let Some(format) = super::flac::format_if_empty(&mut input)? => {
+                Ok(PcmReader::open_raw(Cursor::open(Source::memory([]))?, format, Encoding::S16))
+            }
+            #[cfg(feature = "media")]
+            (kind, start) => super::compressed::open(input, kind, start),
+            #[cfg(not(feature = "media"))]
+            (kind, _) => {
+                Err(crate::error::error!(Unsupported, "it is {kind}, which needs the feature `media`"))
+            }
         })
     }
 
-    /// The rate and channel count.
+    /// Opens bare samples. If they turn out to begin with a WAV header, that is an error.
+    pub fn open_raw(source: impl Into<Source>, format: Format, encoding: Encoding) -> Result<Self> {
+        Self::start(source.into(), |input| Ok(PcmReader::open_raw(input, format, encoding)))
+    }
+
+    fn start(source: Source, open: impl FnOnce(Cursor) -> Result<Opened>) -> Result<Self> {
+        let input = Cursor::open(source.clone()).map_err(|cause| source.blame(cause))?;
+        let (is_seekable, gaps) = (input.length().is_some(), Box::new(input.gaps()));
+        let opened = open(input).map_err(|cause| source.blame(cause))?;
+        Ok(Self { source, opened, is_seekable, gaps, position: 0, floats: Vec::new() })
+    }
+
+    /// The rate and channel count. If they change within the file, the later audio is converted to these.
     pub fn format(&self) -> Format {
-        self.format
+        self.opened.format
     }
 
-    /// The narrowest encoding that holds the file's samples. For more than 16 bits that is `f32`.
+    /// The narrowest encoding that holds the file's samples: `f32` for more than 16 bits, and `s16` for a
+    /// lossy codec.
     pub fn encoding(&self) -> Encoding {
-        self.storage.encoding()
+        self.opened.encoding
     }
 
-    /// The likely length in frames, if anything tells it. It is for showing progress.
+    /// The length in frames, if anything tells it. It may be an estimate until the end has been read.
     pub fn frames(&self) -> Option<u64> {
-        let bytes = self.claimed.filter(|&claimed| claimed > 0).into_iter().chain(self.present).min()?;
-        Some(bytes / self.frame_size() as u64)
+        self.opened.frames
     }
 
-    /// What was wrong with a file that could be read all the same. It is known after the last chunk.
-    pub fn warning(&self) -> Option<&str> {
-        self.warning.as_deref()
+    /// The title, cover and so on.
+    pub fn tags(&self) -> &Tags {
+        &self.opened.tags
     }
 
-    /// The next chunk of `i16` or `f32`, or `None` at the end. From a pipe it returns what has come so far.
-    pub fn read<S: Sample>(&mut self) -> Result<Option<Chunk<S>>> {
-        let length = self.gather().map_err(|cause| labelled(&self.label, &cause))?;
-        self.floats.resize(length / self.storage.size(), 0.0);
-        self.storage.decode(&self.bytes[..length], &mut self.floats);
-        let position = self.offset / self.frame_size() as u64;
-        self.bytes.drain(..length);
-        self.offset += length as u64;
-        Ok((length > 0).then(|| Chunk::new(&self.floats, self.format, position, None)))
+    /// What was wrong with the audio so far, which could be read all the same.
+    pub fn warning(&self) -> Option<String> {
+        let mut warnings = self.opened.decoder.warnings();
+        warnings.extend(match (self.gaps)() {
+            0 => None,
+            1 => Some("audio is missing where the connection dropped".into()),
+            gaps => Some(format!("audio is missing in {gaps} places where the connection dropped")),
+        });
+        (!warnings.is_empty()).then(|| format!("{}: {}", self.source.name(), warnings.join("; ")))
     }
 
-    fn frame_size(&self) -> usize {
-        self.storage.size() * self.format.channels()
+    /// Whether [`seek`](Self::seek) can go back. A pipe or a radio stream cannot.
+    pub fn is_seekable(&self) -> bool {
+        self.is_seekable
     }
 
-    /// Reads until some whole frames are certain to be audio, and returns their size. Zero is the end.
-    fn gather(&mut self) -> Result<usize> {
-        if self.is_over {
-            return Ok(0);
-        }
-        let frame_size = self.frame_size();
-        if self.is_raw && self.offset == 0 {
-            self.fill(12)?;
+    /// Makes the next chunk begin at `frame`. Past the end, there is no next chunk.
+    pub fn seek(&mut self, frame: u64) -> Result<()> {
+        if frame != self.position {
             ensure!(
-                !is_wav(&self.bytes),
-                InvalidAudio,
-                "it begins with a WAV header, but raw audio is bare samples"
+                self.is_seekable || frame > self.position,
+                Unsupported,
+                "{}: it is a stream, which cannot go back",
+                self.source.name()
             );
-        }
-        let unread = self.claimed.map(|claimed| claimed.saturating_sub(self.offset));
-        if let Some(unread) = unread.filter(|&unread| unread < frame_size as u64) {
-            self.fill(unread as usize + PEEK)?;
-            if self.ends_after(unread as usize) {
-                self.is_over = true;
-                return Ok(0);
-            }
-            self.claimed = None;
-        }
-        self.fill(frame_size)?;
-        // With no size to go by, tags at the end of a file must not be played as audio.
-        let remaining =
-            self.present.map(|present| present.saturating_sub(self.offset)).filter(|_| !self.is_raw);
-        if let (None, Some(remaining @ ..=LONGEST_TAGS)) = (self.claimed, remaining) {
-            self.fill(remaining as usize)?;
-            if let Some(start) = wav::find_trailing_tags(&self.bytes) {
-                self.claimed = Some(self.offset + start as u64);
-                return self.gather();
-            }
-        }
-        let allowed = self.claimed.map_or(u64::MAX, |claimed| claimed - self.offset);
-        let length = (self.bytes.len() as u64).min(allowed) as usize / frame_size * frame_size;
-        if length == 0 {
-            self.is_over = true;
-            let (label, frames) = (&self.label, self.offset / frame_size as u64);
-            self.warning = match (self.claimed, self.bytes.len()) {
-                (Some(claimed), _) => Some(format!(
-                    "{label}it is cut off after {frames} of the {} frames that its header claims",
-                    claimed / frame_size as u64
-                )),
-                (None, 0) => self.warning.take(),
-                (None, left) => {
-                    Some(format!("{label}it is cut off {left} bytes into a frame of {frame_size}"))
-                }
-            };
-        }
-        Ok(length)
-    }
-
-    /// Whether the audio really ends `unread` bytes on, where the header says that it does.
-    fn ends_after(&self, unread: usize) -> bool {
-        let is_padded = (self.offset + unread as u64) % 2 == 1;
-        (0..=usize::from(is_padded)).any(|padding| {
-            let start = unread + padding;
-            let remaining = self.present.map(|present| present.saturating_sub(self.offset + start as u64));
-            self.bytes
-                .get(start..)
-                .is_none_or(|after| after.len() < self.frame_size().min(2) || wav::is_chunk(after, remaining))
-        })
-    }
-
-    /// Reads until there are `wanted` bytes or the input ends.
-    fn fill(&mut self, wanted: usize) -> Result<()> {
-        while self.bytes.len() < wanted {
-            let start = self.bytes.len();
-            self.bytes.resize(start + READ_SIZE, 0);
-            let result = self.input.read(&mut self.bytes[start..]);
-            self.bytes.truncate(start + *result.as_ref().unwrap_or(&0));
-            match result {
-                Ok(0) => break,
-                Err(cause) if cause.kind() != io::ErrorKind::Interrupted => {
-                    return Err(error!(Io, "{cause}"));
-                }
-                _ => {}
-            }
+            self.opened.decoder.approach(frame).map_err(|cause| self.source.blame(cause))?;
+            self.position = frame;
         }
         Ok(())
     }
-}
 
-fn open_file(path: &Path) -> Result<(File, String, Option<u64>)> {
-    let label = format!("{}: ", path.display());
-    let file = File::open(path).map_err(|cause| error!(Io, "{label}{cause}"))?;
-    let size = file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
-    Ok((file, label, size))
-}
+    /// The next chunk of `i16` or `f32`, or `None` at the end. From a pipe it returns what has come so far.
+    ///
+    /// As `i16`, wider integers lose their low bits with no rounding, as they do in ffmpeg.
+    pub fn read<S: Sample>(&mut self) -> Result<Option<Chunk<S>>> {
+        let mut floats = std::mem::take(&mut self.floats);
+        let position = self.read_floats(&mut floats, size_of::<S>() == 2)?;
+        self.floats = floats;
+        Ok(position.map(|position| Chunk::new(&self.floats, self.format(), position, None)))
+    }
 
-fn labelled(label: &str, cause: &Error) -> Error {
-    Error::new(cause.kind(), format_args!("{label}{cause}"))
-}
+    /// Replaces `samples` with the next frames, and returns the index of the first.
+    pub(crate) fn read_floats(&mut self, samples: &mut Vec<f32>, as_16_bits: bool) -> Result<Option<u64>> {
+        let (channels, mask) = (self.format().channels(), if as_16_bits { -1 << 16 } else { -1 });
+        loop {
+            let start = self.opened.decoder.read(samples, mask).map_err(|cause| self.source.blame(cause))?;
+            let end = start + (samples.len() / channels) as u64;
+            if samples.is_empty() {
+                self.opened.frames = Some(end);
+                return Ok(None);
+            }
+            if end > self.position {
+                let first = start.max(self.position);
+                samples.drain(..(first - start) as usize * channels);
+                self.position = end;
+                return Ok(Some(first));
+            }
+        }
+    }
 
-fn recognise(start: &[u8]) -> &'static str {
-    match start {
-        [b'O', b'g', b'g', b'S', ..] => "Ogg",
-        [b'f', b'L', b'a', b'C', ..] => "FLAC",
-        [b'I', b'D', b'3', ..] | [0xFF, 0xE2..=0xFB, ..] => "MPEG audio",
-        [_, _, _, _, b'f', b't', b'y', b'p', ..] => "MP4",
-        [0x1A, 0x45, 0xDF, 0xA3, ..] => "Matroska or WebM",
-        [b'F', b'O', b'R', b'M', ..] => "AIFF",
-        _ => "of no known type",
+    #[cfg(feature = "media")]
+    pub(crate) fn source(&self) -> &Source {
+        &self.source
     }
 }
 
 impl fmt::Debug for FileReader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FileReader")
-            .field("format", &self.format)
-            .field("storage", &self.storage)
+            .field("source", &self.source)
+            .field("format", &self.format())
             .finish_non_exhaustive()
     }
 }

@@ -2,9 +2,15 @@
 
 use std::io::{self, Read};
 
+use super::{
+    Tags,
+    sniff::LARGEST_HEADER,
+    tags::{Meaning, text_of},
+};
 use crate::{
-    error::{Result, ensure, error},
+    error::{Error, Result, ensure, error},
     pcm::{Encoding, Format, kernels},
+    source::Cursor,
 };
 
 const PCM: u16 = 1;
@@ -30,6 +36,8 @@ pub(super) enum Storage {
     S32,
     /// 24 bits at the low end of four bytes, as ALSA's tools write them.
     S24In32,
+    /// 24 bits in four bytes, which belong at the high end, and which some writers put at the low end.
+    S24Unsure,
     F64,
 }
 
@@ -39,7 +47,7 @@ impl Storage {
             Self::Plain(encoding) => encoding.sample_size(),
             Self::U8 => 1,
             Self::S24 => 3,
-            Self::S32 | Self::S24In32 => 4,
+            Self::S32 | Self::S24In32 | Self::S24Unsure => 4,
             Self::F64 => 8,
         }
     }
@@ -53,17 +61,28 @@ impl Storage {
         }
     }
 
-    pub fn decode(self, bytes: &[u8], samples: &mut [f32]) {
+    /// What the first samples that tell show it to be.
+    pub fn settled_by(self, bytes: &[u8]) -> Self {
+        let any = |is_so: fn(&[u8; 4]) -> bool| bytes.as_chunks().0.iter().any(is_so);
+        match self {
+            Self::S24Unsure if any(|sample| sample[3] != 0) => Self::S32,
+            Self::S24Unsure if any(|sample| sample[0] != 0 && sample[2] >= 0x80) => Self::S24In32,
+            _ => self,
+        }
+    }
+
+    /// Integers wider than 16 bits keep only the bits of `mask`.
+    pub fn decode(self, bytes: &[u8], samples: &mut [f32], mask: i32) {
         fn each<const N: usize>(bytes: &[u8], samples: &mut [f32], decode: impl Fn([u8; N]) -> f32) {
             samples.iter_mut().zip(bytes.as_chunks().0).for_each(|(sample, bytes)| *sample = decode(*bytes));
         }
-        let wide = |bytes| i32::from_le_bytes(bytes) as f32 / 2_147_483_648.0;
+        let wide = |bytes| (i32::from_le_bytes(bytes) & mask) as f32 / 2_147_483_648.0;
         match self {
             Self::Plain(encoding) => encoding.decode(bytes, samples),
             Self::U8 => each(bytes, samples, |[byte]| (f32::from(byte) - 128.0) / 128.0),
             Self::S24 => each(bytes, samples, |[a, b, c]| wide([0, a, b, c])),
             Self::S24In32 => each(bytes, samples, |[a, b, c, _]| wide([0, a, b, c])),
-            Self::S32 => each(bytes, samples, wide),
+            Self::S32 | Self::S24Unsure => each(bytes, samples, wide),
             Self::F64 => each(bytes, samples, |bytes| kernels::finite(f64::from_le_bytes(bytes) as f32)),
         }
     }
@@ -78,6 +97,7 @@ pub(super) struct Header {
     pub has_odd_layout: bool,
     /// Its own size.
     pub length: u64,
+    pub tags: Tags,
 }
 
 fn number<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
@@ -89,10 +109,10 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
     ensure!(&riff[..4] != b"RIFX", Unsupported, "big-endian WAV (RIFX) is not supported");
     let failure = |cause: io::Error| match cause.kind() {
         io::ErrorKind::UnexpectedEof => error!(InvalidAudio, "the WAV header is cut off before any audio"),
-        _ => error!(Io, "{cause}"),
+        _ => Error::of_io(cause),
     };
     let (mut length, mut described, mut long_size) = (riff.len() as u64, None, None);
-    let (mut head, mut has_odd_layout) = ([0; 8], false);
+    let (mut head, mut has_odd_layout, mut tags) = ([0; 8], false, Tags::default());
     input.read_exact(&mut head).map_err(failure)?;
     for _ in 0..MOST_CHUNKS {
         let (id, size) = (number::<4>(&head, 0), u32::from_le_bytes(number(&head, 4)));
@@ -103,10 +123,19 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
             let data_size = if size == UNKNOWN_SIZE { long_size } else { Some(size.into()) };
             // sox, arecord and GStreamer each have their own way to say "as much as follows".
             let data_size = data_size.filter(|&size| !matches!(size, 0x7FFF_0000 | 0x7FFF_EFF0..=0x7FFF_F000 | 0x7FFF_FFD0..=0x8000_0000 | 0xFFFF_FF00..=0xFFFF_FFFF | u64::MAX));
-            return Ok(Header { format, storage, data_size, has_odd_layout, length });
+            return Ok(Header { format, storage, data_size, has_odd_layout, length, tags });
         }
+        let claimed = length + u64::from(size);
+        ensure!(
+            claimed <= LARGEST_HEADER,
+            Limit,
+            "the WAV claims {claimed} bytes before its audio, and the limit is 64 MiB"
+        );
         let mut body = Vec::new();
-        input.take(size.min(64).into()).read_to_end(&mut body).map_err(failure)?;
+        input
+            .take(if holds_tags(&id) { size } else { size.min(64) }.into())
+            .read_to_end(&mut body)
+            .map_err(failure)?;
         io::copy(&mut input.take(u64::from(size) - body.len() as u64), &mut io::sink()).map_err(failure)?;
         input.read_exact(&mut head).map_err(failure)?;
         length += u64::from(size);
@@ -128,10 +157,50 @@ pub(super) fn read_header(riff: &[u8], input: &mut impl Read) -> Result<Header> 
                         .any(|usual| *usual == speakers);
             }
             b"ds64" => long_size = Some(u64::from_le_bytes(number(&body, 8))),
-            _ => {}
+            _ => add_tags(&id, &body, &mut tags),
         }
     }
     Err(error!(Limit, "the WAV has over {MOST_CHUNKS} chunks before its audio"))
+}
+
+fn holds_tags(id: &[u8; 4]) -> bool {
+    matches!(id, b"LIST" | b"id3 " | b"ID3 ")
+}
+
+fn add_tags(id: &[u8; 4], body: &[u8], tags: &mut Tags) {
+    #[cfg(feature = "media")]
+    if id.eq_ignore_ascii_case(b"id3 ") {
+        super::compressed::add_id3(body, tags);
+    }
+    let mut rest = body.strip_prefix(b"INFO").filter(|_| id == b"LIST").unwrap_or_default();
+    while let Some((head, after)) = rest.split_first_chunk::<8>()
+        && let Some((value, after)) = after.split_at_checked(u32::from_le_bytes(number(head, 4)) as usize)
+    {
+        let meaning = match &head[..4] {
+            b"INAM" => Meaning::Title,
+            b"IART" => Meaning::Artist,
+            b"IPRD" => Meaning::Album,
+            _ => Meaning::Other,
+        };
+        tags.add(&text_of(&head[..4]), meaning, &text_of(value));
+        rest = after.strip_prefix(&[0]).unwrap_or(after);
+    }
+}
+
+/// Adds the tags in the chunks from `offset` on.
+pub(super) fn read_trailing_tags(input: &mut Cursor, mut offset: u64, tags: &mut Tags) -> Result<()> {
+    for _ in 0..16 {
+        let head = input.bytes_at(offset, 8)?;
+        let (id, size) = (number(&head, 0), u64::from(u32::from_le_bytes(number(&head, 4))));
+        if head.len() < 8 || !is_chunk(&head, None) || size > LARGEST_HEADER {
+            break;
+        }
+        if holds_tags(&id) {
+            add_tags(&id, &input.bytes_at(offset + 8, size)?, tags);
+        }
+        offset += 8 + size.next_multiple_of(2);
+    }
+    Ok(())
 }
 
 fn describe(fmt: &[u8]) -> Result<(Format, Storage)> {
@@ -156,6 +225,7 @@ fn describe(fmt: &[u8]) -> Result<(Format, Storage)> {
         (PCM, 2) => Storage::Plain(Encoding::S16),
         (PCM, 3) => Storage::S24,
         (PCM, 4) if bits == 24 && short(0) == PCM => Storage::S24In32,
+        (PCM, 4) if short(0) == EXTENSIBLE && short(18) == 24 => Storage::S24Unsure,
         (PCM, 4) if bits > 16 => Storage::S32,
         (FLOAT, 4) => Storage::Plain(Encoding::F32),
         (FLOAT, 8) => Storage::F64,
@@ -203,13 +273,19 @@ pub(super) fn is_chunk(bytes: &[u8], remaining: Option<u64>) -> bool {
 pub(super) fn find_trailing_tags(tail: &[u8]) -> Option<usize> {
     (0..tail.len().saturating_sub(7)).find(|&start| {
         let (size, left) = (u32::from_le_bytes(number(tail, start + 4)) as usize, tail.len() - start - 8);
-        matches!(&tail[start..start + 4], b"LIST" | b"id3 " | b"ID3 ")
-            && left.checked_sub(size).is_some_and(|padding| padding < 2)
+        holds_tags(&number(tail, start)) && left.checked_sub(size).is_some_and(|padding| padding < 2)
     })
 }
 
-/// The header for `data_size` bytes of audio. Where that is unknown or too large, it says "as much as follows".
-pub(super) fn write_header(format: Format, encoding: Encoding, data_size: Option<u64>) -> Vec<u8> {
+/// The header for `data_size` bytes of audio. Where that is unknown, it says "as much as follows".
+///
+/// With `has_room` it has a spare chunk, which past 4 GiB makes it RF64 without moving the audio.
+pub(super) fn write_header(
+    format: Format,
+    encoding: Encoding,
+    data_size: Option<u64>,
+    has_room: bool,
+) -> Vec<u8> {
     let (channels, sample_size) = (format.channels() as u16, encoding.sample_size() as u16);
     let frame_size = channels * sample_size;
     let tag = match encoding {
@@ -237,20 +313,51 @@ pub(super) fn write_header(format: Format, encoding: Encoding, data_size: Option
     } else if tag != PCM {
         fmt.extend([0, 0]);
     }
-    let data_size = data_size.and_then(|size| u32::try_from(size).ok()).filter(|&size| size < 0xFFFF_FF00);
+    let short_size = data_size.and_then(|size| u32::try_from(size).ok()).filter(|&size| size < 0xFFFF_FF00);
+    let long_size = data_size.filter(|_| short_size.is_none() && has_room);
     let chunk = |id: &[u8], size: u32, body: &[u8]| [id, &size.to_le_bytes(), body].concat();
-    let mut chunks = [b"WAVE", &chunk(b"fmt ", fmt.len() as u32, &fmt)[..]].concat();
+    let mut chunks = chunk(b"fmt ", fmt.len() as u32, &fmt);
     if tag != PCM {
-        chunks.extend(chunk(
-            b"fact",
-            4,
-            &data_size.map_or(UNKNOWN_SIZE, |size| size / u32::from(frame_size)).to_le_bytes(),
-        ));
+        let frames = short_size.map_or(UNKNOWN_SIZE, |size| size / u32::from(frame_size));
+        chunks.extend(chunk(b"fact", 4, &frames.to_le_bytes()));
     }
-    chunks.extend(chunk(b"data", data_size.unwrap_or(UNKNOWN_SIZE), &[]));
+    chunks.extend(chunk(b"data", short_size.unwrap_or(UNKNOWN_SIZE), &[]));
+    let length = 4 + chunks.len() as u32 + if has_room { 36 } else { 0 };
+    let room = match long_size {
+        Some(size) => {
+            let sizes = [u64::from(length) + size.next_multiple_of(2), size, size / u64::from(frame_size)];
+            chunk(b"ds64", 28, &[&sizes.map(u64::to_le_bytes).concat()[..], &[0; 4]].concat())
+        }
+        None if has_room => chunk(b"JUNK", 28, &[0; 28]),
+        None => Vec::new(),
+    };
     chunk(
-        b"RIFF",
-        data_size.map_or(UNKNOWN_SIZE, |size| chunks.len() as u32 + size.next_multiple_of(2)),
-        &chunks,
+        if long_size.is_some() { b"RF64" } else { b"RIFF" },
+        short_size.map_or(UNKNOWN_SIZE, |size| length + size.next_multiple_of(2)),
+        &[b"WAVE", &room[..], &chunks].concat(),
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{io::Write, process::Command};
+
+    use super::*;
+
+    #[test]
+    fn past_4_gib_the_header_is_rf64_of_the_same_length() {
+        let (format, size) = (Format::new(48_000, 2).unwrap(), 5 << 30);
+        let header = write_header(format, Encoding::S16, Some(size), true);
+        assert_eq!(header.len(), write_header(format, Encoding::S16, None, true).len());
+        let mut sparse = tempfile::NamedTempFile::new().unwrap();
+        sparse.write_all(&header).unwrap();
+        sparse.as_file().set_len(header.len() as u64 + size).unwrap();
+        let flags = "-v warning -of csv=p=0 -show_entries stream=duration_ts".split(' ');
+        let probed = Command::new("ffprobe").args(flags).arg(sparse.path()).output().unwrap();
+        assert_eq!((probed.stdout, probed.stderr), (format!("{}\n", size / 4).into_bytes(), vec![]));
+
+        let mut reader = crate::FileReader::open(sparse.path()).unwrap();
+        reader.seek(size / 4 - 10).unwrap();
+        assert_eq!((reader.frames(), reader.read::<i16>().unwrap().unwrap().frames()), (Some(size / 4), 10));
+    }
 }

@@ -1,27 +1,28 @@
 use std::{
     fs::File,
-    io::{self, Seek, Write},
+    io::{self, Write},
     path::Path,
     sync::Arc,
-    task::{Wake, Waker},
     thread,
     time::Duration,
 };
 
-use super::wav;
+use super::packer::{Container, Packer, PcmPacker, Written};
 use crate::{
-    error::{Result, error},
+    error::{Error, Result, ensure, error},
     feed::{Control, Destination, Outlet, Queue, QueueSettings, impl_feed},
     pcm::{Encoding, Format},
+    ring::unparker,
 };
 
 const MOST_SAMPLES_PER_WRITE: usize = 32 << 10;
 
 /// A [`Feed`](crate::Feed) whose audio goes to a file or a pipe, on a thread of its own.
 ///
-/// A frame is heard when the system has taken it. Until the feed is [finished](crate::Feed::finish),
-/// a WAV header says "as much as follows", so a crash loses only what was queued. Dropping the feed
-/// also writes all that it accepted and completes the file, but cannot report an error.
+/// A frame is heard when the system has taken it, or for FLAC and Opus when the encoder has, which holds
+/// back up to half a second until the feed is [finished](crate::Feed::finish). The file opens at any moment,
+/// so a crash or a full disk loses only what was not yet written. Dropping the feed also writes all that it
+/// accepted and completes the file, but cannot report an error.
 #[derive(Debug)]
 pub struct FileWriter {
     control: Control,
@@ -32,14 +33,22 @@ pub struct FileWriter {
 impl_feed!(FileWriter);
 
 impl FileWriter {
-    /// Creates or replaces a 16-bit WAV file.
+    /// Creates a 16-bit file, of the kind that [`Container::of_path`] gives. It must not exist yet.
     pub fn create(path: impl AsRef<Path>, format: Format) -> Result<Self> {
         Self::builder(format).create(path)
     }
 
     /// Chooses the encoding and the container.
     pub fn builder(format: Format) -> FileWriterBuilder {
-        FileWriterBuilder { format, encoding: Encoding::S16, is_raw: false, queue: QueueSettings::default() }
+        let queue = QueueSettings::default();
+        FileWriterBuilder {
+            format,
+            encoding: Encoding::S16,
+            container: None,
+            bitrate: None,
+            overwrites: false,
+            queue,
+        }
     }
 }
 
@@ -57,7 +66,9 @@ impl Drop for FileWriter {
 pub struct FileWriterBuilder {
     format: Format,
     encoding: Encoding,
-    is_raw: bool,
+    container: Option<Container>,
+    bitrate: Option<u32>,
+    overwrites: bool,
     queue: QueueSettings,
 }
 
@@ -67,9 +78,20 @@ impl FileWriterBuilder {
         Self { encoding, ..self }
     }
 
-    /// Writes bare samples, with no WAV header.
-    pub fn raw(self) -> Self {
-        Self { is_raw: true, ..self }
+    /// The kind of file. The default is what the path's extension asks for, and WAV for a pipe.
+    pub fn container(self, container: Container) -> Self {
+        Self { container: Some(container), ..self }
+    }
+
+    /// Opus's bits a second. The default is 32,000 a channel up to 24 kHz, and 48,000 above.
+    #[cfg(feature = "media")]
+    pub fn bitrate(self, bitrate: u32) -> Self {
+        Self { bitrate: Some(bitrate), ..self }
+    }
+
+    /// Lets [`create`](Self::create) replace a file that has something in it.
+    pub fn overwrite(self) -> Self {
+        Self { overwrites: true, ..self }
     }
 
     /// How far `feed` may run ahead of what has been written, up to 60 s. The default is 200 ms.
@@ -84,69 +106,79 @@ impl FileWriterBuilder {
         self
     }
 
-    /// Creates or replaces a file.
+    /// Creates a file.
     pub fn create(self, path: impl AsRef<Path>) -> Result<FileWriter> {
-        let label = format!("{}: ", path.as_ref().display());
+        let (path, label) = (path.as_ref(), format!("{}: ", path.as_ref().display()));
         let failure = |cause| error!(Io, "{label}{cause}");
         // Before the file, so that a wrong setting destroys nothing.
-        let queue = Queue::open(self.format, self.queue, Destination::File)?;
-        let file = File::create(path).map_err(failure)?;
-        let header = file
-            .metadata()
-            .map_err(failure)?
-            .is_file()
-            .then(|| file.try_clone())
-            .transpose()
-            .map_err(failure)?;
-        self.start(queue, Box::new(file), header, label)
+        let prepared = self.prepare(self.container.map_or_else(|| Container::of_path(path), Ok)?)?;
+        // A named pipe that we could read too would never tell us that its reader has gone.
+        let is_file = std::fs::metadata(path).map_or(true, |metadata| metadata.is_file());
+        let mut options = File::options();
+        options.read(is_file).write(true).create(true).truncate(self.overwrites);
+        let file = options.open(path).map_err(failure)?;
+        ensure!(!is_file || file.metadata().map_err(failure)?.len() == 0, Io, "{label}it exists already");
+        let same = is_file.then(|| file.try_clone()).transpose().map_err(failure)?;
+        self.start(prepared, Box::new(file), same, label)
     }
 
     /// Writes to a pipe, or anything else that cannot seek.
     pub fn write_to(self, output: impl Write + Send + 'static) -> Result<FileWriter> {
         self.start(
-            Queue::open(self.format, self.queue, Destination::File)?,
+            self.prepare(self.container.unwrap_or(Container::Wav))?,
             Box::new(output),
             None,
             String::new(),
         )
     }
 
+    fn prepare(self, container: Container) -> Result<(Outlet, Box<dyn Packer>)> {
+        let Self { format, encoding, bitrate, .. } = self;
+        let (packer, is_opus): (Box<dyn Packer>, _) = match container {
+            Container::Wav | Container::Raw => {
+                (Box::new(PcmPacker { format, encoding, is_wav: container == Container::Wav }), false)
+            }
+            #[cfg(feature = "media")]
+            Container::Flac => (Box::new(super::flac::FlacPacker::new(format, encoding)?), false),
+            #[cfg(feature = "media")]
+            Container::OggOpus => (Box::new(super::ogg_opus::OggOpusPacker::new(format, bitrate)?), true),
+        };
+        ensure!(is_opus || bitrate.is_none(), InvalidSetting, "only an Opus file has a bitrate");
+        let destination = Destination::File { is_16_bit: encoding == Encoding::S16 && !is_opus };
+        Ok((Queue::open(format, self.queue, destination)?.1, packer))
+    }
+
     fn start(
         self,
-        (queue, outlet): (Arc<Queue>, Outlet),
+        (outlet, packer): (Outlet, Box<dyn Packer>),
         output: Box<dyn Write + Send>,
         file: Option<File>,
         label: String,
     ) -> Result<FileWriter> {
-        let is_file = file.is_some();
-        let mut scribe = Scribe { settings: self, outlet, output, file, data_size: 0 };
+        let (is_file, queue) = (file.is_some(), Arc::clone(&outlet.queue));
+        let mut scribe =
+            Scribe { outlet, packer, output, file, header_size: None, written: Written::default() };
         let thread = thread::Builder::new().name("pcmflow-file".into()).spawn(move || {
             let result = scribe.write_all().and(scribe.complete());
-            scribe
-                .outlet
-                .queue
-                .close(result.map_err(|cause| error!(Io, "{label}cannot write: {cause}")), false);
+            let kept = self.format.duration(scribe.written.frames).as_secs_f64();
+            let failure =
+                |cause| error!(Io, "{label}cannot write after {kept:.2} s of audio: {}", Error::of_io(cause));
+            scribe.outlet.queue.close(result.map_err(failure), false);
         });
         let thread = thread.map_err(|cause| error!(Io, "cannot start a thread: {cause}"))?;
         Ok(FileWriter { control: Control { queue }, thread: is_file.then_some(thread) })
     }
 }
 
-struct Unpark(thread::Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
 struct Scribe {
-    settings: FileWriterBuilder,
     outlet: Outlet,
+    packer: Box<dyn Packer>,
     output: Box<dyn Write + Send>,
     /// The same as `output`, where that can seek.
     file: Option<File>,
-    data_size: u64,
+    /// Known once the header is written.
+    header_size: Option<u64>,
+    written: Written,
 }
 
 impl Drop for Scribe {
@@ -157,16 +189,12 @@ impl Drop for Scribe {
 }
 
 impl Scribe {
-    fn header(&self, data_size: Option<u64>) -> Vec<u8> {
-        let FileWriterBuilder { format, encoding, is_raw, .. } = self.settings;
-        if is_raw { Vec::new() } else { wav::write_header(format, encoding, data_size) }
-    }
-
     fn write_all(&mut self) -> io::Result<()> {
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        let (mut samples, mut bytes) = (Vec::new(), self.header(None));
+        let (waker, mut samples, mut bytes) =
+            (unparker(thread::current()), Vec::new(), self.packer.header(self.file.is_some()));
         self.output.write_all(&bytes)?;
-        let most_frames = (MOST_SAMPLES_PER_WRITE / self.settings.format.channels()) as u64;
+        self.header_size = Some(bytes.len() as u64);
+        let most_frames = (MOST_SAMPLES_PER_WRITE / self.outlet.queue.format.channels()) as u64;
         while !self.outlet.is_closed() {
             self.outlet.register(&waker);
             let is_finishing = self.outlet.is_finishing();
@@ -177,11 +205,8 @@ impl Scribe {
                 self.outlet.available().min(most_frames)
             };
             if frames > 0 && self.outlet.take(frames, &mut samples) {
-                bytes.clear();
-                self.settings.encoding.encode(&samples, &mut bytes);
                 self.outlet.notify();
-                self.output.write_all(&bytes).and_then(|()| self.output.flush())?;
-                self.data_size += bytes.len() as u64;
+                self.write(&samples, false, &mut bytes)?;
                 self.outlet.set_heard(self.outlet.position());
             }
             self.outlet.notify();
@@ -191,17 +216,22 @@ impl Scribe {
                 _ => {}
             }
         }
+        self.write(&[], true, &mut bytes)
+    }
+
+    fn write(&mut self, samples: &[f32], is_last: bool, bytes: &mut Vec<u8>) -> io::Result<()> {
+        bytes.clear();
+        let frames = self.packer.pack(samples, is_last, bytes)?;
+        self.output.write_all(bytes).and_then(|()| self.output.flush())?;
+        self.written =
+            Written { bytes: self.written.bytes + bytes.len() as u64, frames: self.written.frames + frames };
         Ok(())
     }
 
-    /// Puts the true sizes into the header. After a failed write they cover what was written whole.
+    /// After a failed write, the file keeps what was written whole.
     fn complete(&mut self) -> io::Result<()> {
-        let header = self.header(Some(self.data_size));
-        let Some(file) = self.file.as_mut().filter(|_| !header.is_empty()) else {
-            return self.output.flush();
-        };
-        file.set_len(header.len() as u64 + self.data_size.next_multiple_of(2))?;
-        file.rewind()?;
-        file.write_all(&header)
+        let (Some(file), Some(header_size)) = (&mut self.file, self.header_size) else { return Ok(()) };
+        file.set_len(header_size + self.written.bytes)?;
+        self.packer.complete(file, self.written)
     }
 }

@@ -11,10 +11,12 @@ mod g711;
 mod gain;
 pub(crate) mod kernels;
 mod levels;
-#[cfg(feature = "net")]
+#[cfg(any(feature = "media", feature = "net"))]
 mod pitch;
 mod resampler;
 mod sample;
+#[cfg(feature = "media")]
+mod stretcher;
 mod unpacker;
 mod varispeed;
 
@@ -27,10 +29,12 @@ pub use format::Format;
 pub(crate) use gain::{FadeOut, Gain};
 pub use levels::Levels;
 pub(crate) use levels::{Meter, SharedLevels};
-#[cfg(feature = "net")]
+#[cfg(any(feature = "media", feature = "net"))]
 pub(crate) use pitch::{PitchFinder, crossfade};
 pub(crate) use resampler::Resampler;
 pub use sample::Sample;
+#[cfg(feature = "media")]
+pub(crate) use stretcher::Stretcher;
 #[cfg(any(feature = "file", feature = "relay"))]
 pub(crate) use unpacker::is_wav;
 pub(crate) use unpacker::{Frames, Unpacker};

@@ -7,7 +7,7 @@ use super::{Format, kernels};
 /// The coarse search runs at about this rate.
 const SEARCH_RATE: u32 = 4_000;
 /// The most audio that one search may span.
-const SPAN_MS: u64 = 80;
+const SPAN_MS: u64 = 120;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Repeat {

@@ -38,6 +38,20 @@ impl Bell {
     }
 }
 
+/// A waker for a thread that parks between its turns.
+#[cfg(feature = "file")]
+pub(crate) fn unparker(thread: Thread) -> std::task::Waker {
+    struct Unpark(Thread);
+
+    impl std::task::Wake for Unpark {
+        fn wake(self: std::sync::Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+
+    std::sync::Arc::new(Unpark(thread)).into()
+}
+
 /// The lowest value of some counter that anyone is waiting for.
 #[derive(Debug)]
 pub(crate) struct Alarm(AtomicU64);

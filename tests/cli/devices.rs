@@ -94,7 +94,7 @@ fn a_call_with_no_filters_carries_the_waveform_from_one_microphone_to_the_other_
 /// The filters shift the phase, so this compares loudness over time.
 #[test]
 fn a_call_with_its_filters_carries_each_syllable() {
-    let envelope = |audio: Vec<f32>| audio.chunks(160).map(rms).collect::<Vec<_>>();
+    let envelope = |audio: Vec<f32>| audio.chunks(160).map(|part| rms(part) as f32).collect::<Vec<_>>();
     let [said, mut heard] = say_in_a_call("").map(envelope);
     heard.resize(heard.len() + said.len(), 0.0);
     let (start, likeness) = locate(&said, &heard);

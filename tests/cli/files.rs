@@ -157,7 +157,8 @@ fn no_damaged_header_crashes_the_reader() {
                 .into_iter()
                 .for_each(|byte| *byte = [0, 1, 0xFF, random.u8(..)][random.usize(..4)]);
         }
-        let mut reader = pcmflow::FileReader::from_reader(std::io::Cursor::new(file)).ok()?;
+        let mut reader =
+            pcmflow::FileReader::open(pcmflow::Source::reader(std::io::Cursor::new(file))).ok()?;
         Some(
             std::iter::from_fn(|| reader.read::<f32>().unwrap())
                 .flat_map(|chunk| chunk.into_samples())
@@ -179,7 +180,7 @@ fn what_is_written_is_read_by_ffmpeg_and_sox_without_complaint() {
         "--format alaw --channels 2",
         "--channels 6 --rate 44100",
     ] {
-        folder.run(&format!("pcmflow play speech.wav --to out.wav {flags}"));
+        folder.run(&format!("pcmflow play speech.wav --to out.wav --force {flags}"));
         let ours = folder.run("pcmflow play out.wav --to - --format s16");
         for reader in [
             "ffmpeg -v warning -guess_layout_max 0 -i out.wav -f s16le -",
@@ -240,7 +241,13 @@ fn a_failure_is_one_line_that_names_the_cause() {
         ("record out.wav", 1, "no usable input device"),
         ("play bare.raw --to -", 2, "raw audio needs --rate"),
         ("play speech.wav --to ./speech.wav", 2, "is also an input"),
-        ("play speech.wav --to out.mp3", 2, "only WAV and raw PCM"),
+        ("play speech.wav --to out.mp3", 2, "only WAV, FLAC, Ogg Opus and raw PCM"),
+        ("play speech.wav --to text.wav", 1, "text.wav: it exists already, and only --force replaces it"),
+        ("record text.wav", 1, "only --force"),
+        ("listen ws://127.0.0.1:1/rooms/a --to text.wav", 1, "only --force"),
+        ("play speech.wav --to a.wav --bitrate 64k", 2, "--bitrate is for an Opus file"),
+        ("play speech.wav --to - --speed 4", 2, "a speed of 4 is outside 0.5 to 3"),
+        ("play speech.wav --to - --repeat all", 2, "needs --duration"),
         ("send http://localhost/rooms/a --from speech.wav", 2, "no room's URL"),
         ("send rtp://127.0.0.1:5004 --from speech.wav --delivery lossless", 2, "RTP cannot be lossless"),
         ("token demo", 2, "PCMFLOW_SECRET"),
@@ -266,7 +273,7 @@ fn a_signal_finishes_the_file_and_a_crash_leaves_it_readable() {
         let mut command = folder.command("pcmflow play - --rate 16000 --to out.wav");
         let mut player = crate::process::Process::start(command.stdin(std::process::Stdio::piped()));
         player.child.stdin.as_mut().unwrap().write_all(&to_bytes(&speech())).unwrap();
-        eventually("it is written", || folder.read("out.wav").len() == folder.read("speech.wav").len());
+        eventually("it is written", || folder.read("out.wav").ends_with(&to_bytes(&speech())));
         player.signal(signal);
         assert_eq!(player.wait().success(), signal != libc::SIGKILL);
         assert_eq!(folder.read("out.wav") == folder.read("speech.wav"), signal != libc::SIGKILL);

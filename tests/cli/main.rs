@@ -5,6 +5,7 @@ mod cluster;
 mod common;
 mod devices;
 mod files;
+mod media;
 #[path = "../common/process.rs"]
 mod process;
 mod rig;
@@ -12,3 +13,5 @@ mod rooms;
 mod rtp;
 mod security;
 mod simulate;
+#[path = "../common/web.rs"]
+mod web;

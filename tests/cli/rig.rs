@@ -36,7 +36,7 @@ impl Folder {
             .env("PULSE_SERVER", "unix:/nonexistent")
             .env("ALSA_CONFIG_PATH", "/dev/null");
         command.env("XDG_RUNTIME_DIR", self.0.path());
-        ["PCMFLOW_SECRET", "PCMFLOW_TOKEN", "PCMFLOW_NATS"]
+        ["PCMFLOW_SECRET", "PCMFLOW_TOKEN", "PCMFLOW_NATS", "DBUS_SESSION_BUS_ADDRESS"]
             .into_iter()
             .fold(&mut command, Command::env_remove);
         command
@@ -132,7 +132,7 @@ impl RelayProcess {
     /// Starts `pcmflow listen`, and waits until it listens.
     pub fn listener(&self, folder: &Folder, flags: &str) -> Process {
         let (connections, received) = (self.metric("connections"), self.metric("messages_received_total"));
-        let listener = folder.start(&format!("pcmflow listen {} {flags}", self.url()));
+        let listener = folder.start(&format!("pcmflow listen {} --force {flags}", self.url()));
         // Its first two messages are a ping and the request.
         eventually("it listens", || {
             self.metric("connections") > connections && self.metric("messages_received_total") >= received + 2

@@ -114,7 +114,7 @@ fn silence_that_a_dtx_sender_leaves_out_keeps_its_length_and_is_no_loss() {
     let (folder, port) = folder();
     let words = &speech()[..12_000];
     folder.write("gap.raw", to_bytes(&[words, &[0; 32_000], words].concat()));
-    folder.run("pcmflow play gap.raw --rate 16000 --to short.wav");
+    folder.run("pcmflow play gap.raw --rate 16000 --force --to short.wav");
     let (pulse, other_port) = (Pulse::start(48_000), free_rtp_port());
     let mut writer = receiver(
         &folder,

@@ -1,7 +1,7 @@
 //! A simulated room between a stepped engine's speaker and its microphone.
 #![allow(dead_code, reason = "the tests and the benchmark each use some of these")]
 
-use std::{collections::VecDeque, f64::consts::PI, io::Cursor, process::Command, time::Duration};
+use std::{collections::VecDeque, f64::consts::PI, process::Command, time::Duration};
 
 use pcmflow::{Converter, Engine, FileReader, Format, VirtualClock, VirtualDevice};
 
@@ -17,7 +17,7 @@ pub fn mono(rate: u32) -> Format {
 
 /// A WAV file's audio, as mono at [`RATE`].
 pub fn load(wav: Vec<u8>) -> Vec<f32> {
-    let mut reader = FileReader::from_reader(Cursor::new(wav)).unwrap();
+    let mut reader = FileReader::open(pcmflow::Source::memory(wav)).unwrap();
     let (mut converter, mut samples) = (Converter::new(reader.format(), mono(RATE)), Vec::new());
     while let Some(chunk) = reader.read::<f32>().unwrap() {
         samples.extend(converter.convert(chunk).unwrap());

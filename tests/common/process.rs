@@ -64,6 +64,11 @@ impl Process {
         Self { child, errors }
     }
 
+    /// Leaves its standard error where the command has it.
+    pub fn start_as_it_is(command: &mut Command) -> Self {
+        Self { child: command.spawn().unwrap(), errors: NamedTempFile::new().unwrap() }
+    }
+
     pub fn errors(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(self.errors.path()).unwrap()).into()
     }

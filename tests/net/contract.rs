@@ -147,7 +147,9 @@ async fn open(kind: Kind) -> (Box<dyn Feed>, Ear) {
     let publishing = room.publish(stereo()).codec(Codec::Pcm(Encoding::S16)).delivery(delivery);
     let feed: Box<dyn Feed> = match kind {
         Kind::Player => Box::new(engine.player(stereo()).unwrap()),
-        Kind::File => Box::new(FileWriter::builder(stereo()).raw().write_to(ear.clone()).unwrap()),
+        Kind::File => Box::new(
+            FileWriter::builder(stereo()).container(pcmflow::Container::Raw).write_to(ear.clone()).unwrap(),
+        ),
         Kind::LosslessToListener | Kind::Live => {
             ear.follow_listener(far.listen().start().await.unwrap(), kind != Kind::Live);
             Box::new(publishing.await.unwrap())

@@ -216,3 +216,21 @@ fn blocking_code_needs_no_runtime() {
     sender.finish().wait().unwrap();
     assert_eq!(listener.next().wait(), None);
 }
+
+#[cfg(feature = "media")]
+#[tokio::test]
+async fn a_media_player_plays_its_queue_into_a_room_and_completes_when_the_room_has_heard_it() {
+    let server = Server::start().await;
+    let media = pcmflow::MediaPlayer::new(publisher(&server.join().await).await).unwrap();
+    let ids = [(); 2].map(|()| media.add(SPEECH_PATH).unwrap());
+    media.play();
+    until("it has fed what it can", || media.control().position().accepted > 0).await;
+    assert_eq!((media.status().item, media.status().position), (Some(ids[0]), ms(0)));
+    let (mut listener, mut events) = (server.listener::<i16>().await, media.events());
+    let (finished, heard) = within(async { tokio::join!(media.finish(), collect(&mut listener)) }).await;
+    assert_eq!((finished, listener.control().error()), (Ok(()), None));
+    assert_same(&heard, &speech().repeat(2));
+    let completed = std::iter::from_fn(|| events.try_next())
+        .filter(|event| matches!(event, pcmflow::MediaEvent::Completed(_)));
+    assert!(completed.eq(ids.map(pcmflow::MediaEvent::Completed)));
+}

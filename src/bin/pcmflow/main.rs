@@ -22,7 +22,7 @@ enum Command {
     Devices,
     /// Record the microphone to a file
     Record(record::Args),
-    /// Play files, or convert them with --to
+    /// Play files, URLs and playlists, or convert them with --to
     Play(play::Args),
     /// Send the microphone or a file to a room, or as RTP
     Send(send::Args),

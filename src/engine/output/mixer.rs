@@ -10,6 +10,7 @@ use ringbuf::traits::{Consumer, Producer};
 use super::{
     Voice, Voices,
     bus::{BLOCK_FRAMES, Bus},
+    focus::{Arbiter, Claim},
 };
 use crate::{
     device::Callback,
@@ -25,6 +26,7 @@ pub(super) struct Seat {
     pub id: u64,
     pub bus: u64,
     pub voice: Box<dyn Voice>,
+    pub claim: Claim,
 }
 
 pub(super) enum Command {
@@ -47,6 +49,7 @@ pub(super) struct Mixer {
     buses: Vec<(u64, Box<Bus>)>,
     /// For recorders that need to know what the speaker plays.
     taps: Vec<(u64, Box<Tap>)>,
+    arbiter: Arbiter,
     device: Option<Format>,
     /// Locked by `prepare` alone.
     control: Arc<Mutex<Voices>>,
@@ -55,7 +58,7 @@ pub(super) struct Mixer {
 impl Mixer {
     pub fn new(door: Door<Command, Returned>, bell: Bell, control: Arc<Mutex<Voices>>) -> Self {
         let (buses, taps) = (Vec::with_capacity(MOST_HELD), Vec::with_capacity(MOST_HELD));
-        Self { door, bell, buses, taps, device: None, control }
+        Self { door, bell, buses, taps, arbiter: Arbiter::new(), device: None, control }
     }
 
     fn obey_commands(&mut self) {
@@ -103,6 +106,12 @@ impl Callback for Mixer {
         output.fill(0.0);
         self.obey_commands();
         let Some(device) = self.device else { return };
+        if self.arbiter.hear(self.buses.iter_mut().flat_map(|(_, bus)| &mut bus.seats)) {
+            self.buses
+                .iter_mut()
+                .flat_map(|(_, bus)| &mut bus.seats)
+                .for_each(|seat| self.arbiter.tell(seat));
+        }
         for (_, bus) in &mut self.buses {
             bus.hear(device.frames(latency));
             for block in output.chunks_mut(BLOCK_FRAMES * device.channels()) {

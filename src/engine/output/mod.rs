@@ -2,6 +2,7 @@
 //! format once, so a voice never knows what the device is.
 
 mod bus;
+mod focus;
 mod mixer;
 mod player;
 mod player_voice;
@@ -10,6 +11,8 @@ mod timeline;
 use std::sync::{Arc, Mutex};
 
 use bus::{Bus, Route};
+use focus::Claim;
+pub use focus::Focus;
 use mixer::{Command, Mixer, Returned, Seat};
 pub use player::{Player, PlayerBuilder};
 pub(crate) use timeline::Timeline;
@@ -45,6 +48,18 @@ pub(crate) trait Voice: Send {
 
     /// Says that what was rendered and not yet heard went down with the device.
     fn forget_unheard(&mut self);
+
+    /// What it does to the others while it [is claiming](Self::is_claiming). It never changes.
+    fn focus(&self) -> Focus {
+        Focus::Mix
+    }
+
+    fn is_claiming(&self) -> bool {
+        false
+    }
+
+    /// Says what the others do to it from now on.
+    fn give_way(&mut self, _: Focus) {}
 }
 
 struct BusUse {
@@ -116,7 +131,12 @@ impl Voices {
         }
         let index = existing.unwrap_or(self.buses.len() - 1);
         self.buses[index].voices += 1;
-        self.roster.send(Command::AddVoice(Seat { id, bus: self.buses[index].id, voice }));
+        self.roster.send(Command::AddVoice(Seat {
+            id,
+            bus: self.buses[index].id,
+            claim: Claim::of(&*voice),
+            voice,
+        }));
         Ok(())
     }
 }

@@ -1,6 +1,9 @@
 use std::time::Duration;
 
-use super::player_voice::PlayerVoice;
+use super::{
+    Focus,
+    player_voice::{Manner, PlayerVoice},
+};
 use crate::{
     engine::Engine,
     error::{Result, ensure, error},
@@ -35,12 +38,20 @@ pub struct PlayerBuilder {
     format: Format,
     queue: QueueSettings,
     prebuffer: Duration,
+    focus: Focus,
     channels: Option<Vec<usize>>,
 }
 
 impl PlayerBuilder {
     pub(crate) fn new(engine: Engine, format: Format) -> Self {
-        Self { engine, format, queue: QueueSettings::default(), prebuffer: Duration::ZERO, channels: None }
+        Self {
+            engine,
+            format,
+            queue: QueueSettings::default(),
+            prebuffer: Duration::ZERO,
+            focus: Focus::Mix,
+            channels: None,
+        }
     }
 
     /// How far `feed` may run ahead of the device, up to 60 s. More rides out a slower feeder, and
@@ -67,9 +78,28 @@ impl PlayerBuilder {
         Self { channels: Some(channels.into_iter().collect()), ..self }
     }
 
+    /// What it does to the engine's other players while it has audio to play. Live audio from a room or
+    /// RTP is left alone. The default is to mix.
+    pub fn focus(self, focus: Focus) -> Self {
+        Self { focus, ..self }
+    }
+
     /// Opens the player, and the speaker if this is its first use.
     pub fn start(self) -> Result<Player> {
-        let Self { engine, format, mut queue, prebuffer, channels } = self;
+        let engine = self.engine.clone();
+        Ok(Player { control: self.open(false, |_| Ok(()))?, _engine: engine })
+    }
+
+    /// The callback first sees the queue as `prepare` leaves it. With `plays_once`, a drain closes it.
+    pub(crate) fn open(
+        self,
+        plays_once: bool,
+        prepare: impl FnOnce(&Control) -> Result<()>,
+    ) -> Result<Control> {
+        let Self { engine, format, mut queue, prebuffer, focus, channels } = self;
+        if let Focus::Duck(share) = focus {
+            ensure!((0.0..=1.0).contains(&share), InvalidSetting, "a share of {share} is outside 0 to 1");
+        }
         ensure!(
             prebuffer <= LONGEST_PREBUFFER,
             InvalidSetting,
@@ -77,8 +107,11 @@ impl PlayerBuilder {
         );
         queue.capacity = queue.capacity.max(prebuffer);
         let (queue, outlet) = Queue::open(format, queue, Destination::Device)?;
-        let (voice, watch) = PlayerVoice::new(outlet, format.frames(prebuffer));
+        let control = Control { queue };
+        prepare(&control)?;
+        let (voice, watch) =
+            PlayerVoice::new(outlet, Manner { prebuffer: format.frames(prebuffer), focus, plays_once });
         engine.add_voice(format, channels, Box::new(voice), Box::new(watch))?;
-        Ok(Player { control: Control { queue }, _engine: engine })
+        Ok(control)
     }
 }

@@ -7,7 +7,7 @@ use ringbuf::{
     traits::{Consumer, Producer, Split},
 };
 
-use super::{BusTime, Timeline, Voice, Watched};
+use super::{BusTime, Focus, Timeline, Voice, Watched};
 use crate::{
     error::Error,
     feed::{FeedEvent, Outlet, Queue},
@@ -17,6 +17,16 @@ use crate::{
 
 /// A callback yields at most three events, and the helper is rung for each.
 const EVENT_ROOM: usize = 64;
+/// A player that runs dry keeps its focus for this long, so that an underrun does not let the others in.
+const LINGER_MS: u64 = 300;
+
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    pub prebuffer: u64,
+    pub focus: Focus,
+    /// It closes by itself when it has been drained.
+    pub plays_once: bool,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -33,7 +43,9 @@ pub(super) struct PlayerVoice {
     outlet: Outlet,
     channels: usize,
     state: State,
-    prebuffer: u64,
+    manner: Manner,
+    /// The frames of silence for which the focus is still kept.
+    linger: u64,
     /// How long the first frame has waited for the prebuffer to fill.
     waited: u64,
     fade: FadeOut,
@@ -50,13 +62,14 @@ pub(super) struct PlayerWatch {
 }
 
 impl PlayerVoice {
-    pub fn new(outlet: Outlet, prebuffer: u64) -> (Self, PlayerWatch) {
+    pub fn new(outlet: Outlet, manner: Manner) -> (Self, PlayerWatch) {
         let (queue, (events, pending_events)) = (outlet.queue.clone(), HeapRb::new(EVENT_ROOM).split());
         let voice = Self {
             outlet,
             channels: queue.format.channels(),
             state: State::Idle,
-            prebuffer,
+            manner,
+            linger: 0,
             waited: 0,
             fade: FadeOut::new(queue.format),
             sounded_to: 0,
@@ -104,7 +117,7 @@ impl PlayerVoice {
         }
         if self.state == State::Held {
             self.outlet.gain.jump_to(0.0);
-        } else if available >= self.prebuffer || self.waited >= self.prebuffer || self.outlet.is_draining() {
+        } else if available.max(self.waited) >= self.manner.prebuffer || self.outlet.is_draining() {
             let position = self.outlet.position();
             if self.state == State::Dry {
                 self.outlet.queue.underruns.fetch_add(1, Relaxed);
@@ -139,6 +152,7 @@ impl PlayerVoice {
         }
         if frames < wanted {
             self.state = State::Dry;
+            self.linger = self.outlet.queue.format.millis(LINGER_MS) as u64;
             self.announce(FeedEvent::Idle { position: start + frames });
         }
         Some(frames)
@@ -164,6 +178,7 @@ impl Voice for PlayerVoice {
         }
         if filled < output.len() {
             self.outlet.meter_silence(output.len() - filled);
+            self.linger = self.linger.saturating_sub(((output.len() - filled) / self.channels) as u64);
         }
     }
 
@@ -173,13 +188,40 @@ impl Voice for PlayerVoice {
             self.outlet.queue.signal.raise(bell);
         }
         let is_silent = self.fade.is_done() && time.heard >= self.sounded_to;
-        !(self.outlet.is_closed()
-            && is_silent
-            && (self.state != State::Playing || self.outlet.available() == 0))
+        let is_over = self.outlet.is_closed()
+            && (self.state != State::Playing || self.outlet.available() == 0)
+            || self.manner.plays_once && self.outlet.available() == 0 && self.outlet.is_at_orderly_end();
+        !(is_over && is_silent)
     }
 
     fn forget_unheard(&mut self) {
         self.outlet.queue.dropped.fetch_add(self.timeline.forget(), Relaxed);
+    }
+
+    fn focus(&self) -> Focus {
+        self.manner.focus
+    }
+
+    fn is_claiming(&self) -> bool {
+        let awaits_more = self.state == State::Playing || self.state == State::Dry && self.linger > 0;
+        // In this order, since a clear can only follow a write.
+        let cleared = self.outlet.cleared();
+        let has_audio = self.outlet.available() > cleared;
+        !self.outlet.is_paused_by_user()
+            && (has_audio || awaits_more && !self.outlet.is_at_orderly_end() && cleared == 0)
+    }
+
+    fn give_way(&mut self, to: Focus) {
+        self.outlet.share = if let Focus::Duck(share) = to { share } else { 1.0 };
+        self.outlet.is_held = to == Focus::Pause;
+    }
+}
+
+impl Drop for PlayerWatch {
+    /// A player that plays once has nobody else to close it.
+    fn drop(&mut self) {
+        self.deliver();
+        self.queue.begin_finishing();
     }
 }
 

@@ -27,7 +27,7 @@ pub async fn run(args: Args) -> Outcome {
 }
 
 async fn demo(args: &Args) -> Outcome {
-    let mut reader = FileReader::from_reader(CLIP)?;
+    let mut reader = FileReader::open(pcmflow::Source::memory(CLIP))?;
     let (format, mut speech) = (reader.format(), Vec::<i16>::new());
     while let Some(chunk) = reader.read()? {
         speech.extend(chunk.samples());

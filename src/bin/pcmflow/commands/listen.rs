@@ -1,7 +1,4 @@
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use pcmflow::{
     Codec, Delivery, Encoding, Feed, FileWriter, Format, ListenBuilder, ListenControl, Listener, Room,
@@ -15,7 +12,7 @@ use crate::shared::{
     input::Allowance,
     interrupt::Interrupt,
     meter::{Meter, Reading},
-    output,
+    output::{Output, OutputFlags},
     stats::{Stats, milliseconds, warn},
     text,
 };
@@ -28,7 +25,7 @@ const DURATION_CHECK: Duration = Duration::from_millis(10);
 pub struct Args {
     /// ws://HOST:PORT/rooms/NAME, wss://, or rtp://HOST:PORT to bind
     url: String,
-    /// Write a WAV file, a *.raw file or - for standard output, in place of playing
+    /// Write a *.wav, *.flac, *.opus or *.raw file, or - for standard output, in place of playing
     #[arg(long, value_name = "OUT")]
     to: Option<PathBuf>,
     /// End with the last sender
@@ -42,6 +39,8 @@ pub struct Args {
     sdp: Option<PathBuf>,
     #[command(flatten)]
     audio: AudioFlags,
+    #[command(flatten)]
+    output: OutputFlags,
     #[command(flatten)]
     playout: PlayoutFlags,
     #[command(flatten)]
@@ -61,13 +60,17 @@ pub async fn run(args: Args) -> Outcome {
     let (mut interrupt, mut stats) =
         (Interrupt::catch()?, Stats::new(args.run.stats.as_deref(), args.sdp.as_slice())?);
     only_for_rtp(&args.url, "--sdp", args.sdp.is_some())?;
-    args.to.as_ref().map_or(Ok(()), |path| output::check(path, args.sdp.as_slice()))?;
+    let output = args
+        .to
+        .as_ref()
+        .map(|path| Output::check(path, args.output, args.audio, args.sdp.as_slice()))
+        .transpose()?;
     let way = match interrupt.or(connect(&args)).await {
         Some(Ok(way)) => way,
         unfinished => return stats.write(unfinished.transpose().map(drop)),
     };
-    let outcome = match &args.to {
-        Some(path) => write(&args, &way, path, &mut interrupt, &mut stats).await,
+    let outcome = match &output {
+        Some(output) => write(&args, &way, output, &mut interrupt, &mut stats).await,
         None => play(&args, &way, &mut interrupt, &mut stats).await,
     };
     if let Way::Room(room) = way {
@@ -103,7 +106,7 @@ pub fn watch(verb: &'static str, room: Option<&Room>, control: &ListenControl) -
                 && control.streams().iter().all(|(stream, _)| stream.delivery == Delivery::Live)
         });
     }
-    Meter::show(verb, None, move || {
+    Meter::show(verb, move || {
         let (senders, stats) = (control.streams().len(), control.stats());
         let delay = milliseconds(stats.packet_delay + stats.buffer_delay + stats.output_delay);
         let missing =
@@ -113,7 +116,7 @@ pub fn watch(verb: &'static str, room: Option<&Room>, control: &ListenControl) -
             _ if stats.target_delay.is_zero() => format!("{senders} sending, {missing:.1}% missing"),
             _ => format!("{senders} sending, delay {delay:.0} ms, {missing:.1}% missing"),
         };
-        Reading { time: start.elapsed(), levels: control.levels(), note }
+        Reading { length: None, time: start.elapsed(), levels: control.levels(), note }
     })
 }
 
@@ -159,7 +162,13 @@ async fn heard_for(control: &ListenControl, duration: Option<Duration>) {
     }
 }
 
-async fn write(args: &Args, way: &Way, path: &Path, interrupt: &mut Interrupt, stats: &mut Stats) -> Outcome {
+async fn write(
+    args: &Args,
+    way: &Way,
+    output: &Output,
+    interrupt: &mut Interrupt,
+    stats: &mut Stats,
+) -> Outcome {
     let builder = match way {
         Way::Room(room) => room.listen(),
         Way::Rtp(receiver) => receiver.listen(),
@@ -173,7 +182,7 @@ async fn write(args: &Args, way: &Way, path: &Path, interrupt: &mut Interrupt, s
     };
     let (control, mut file) = (listener.control(), None);
     let _meter = watch("listening", way.room(), &control);
-    let mut outcome = interrupt.or(copy(args, &mut listener, path, &mut file)).await.unwrap_or(Ok(()));
+    let mut outcome = interrupt.or(copy(args, &mut listener, output, &mut file)).await.unwrap_or(Ok(()));
     control.stop();
 
     let received = control.stats();
@@ -185,10 +194,7 @@ async fn write(args: &Args, way: &Way, path: &Path, interrupt: &mut Interrupt, s
     }
     if file.is_none() && outcome.is_ok() {
         let format = args.audio.over(Format::new(FALLBACK.0, FALLBACK.1)?)?;
-        file = interrupt
-            .finish_with(output::create(path, format, args.audio.format.unwrap_or(Encoding::S16)))
-            .await
-            .transpose()?;
+        file = interrupt.finish_with(output.create(format, Encoding::S16)).await.transpose()?;
     }
     if let Some(file) = file {
         let written = file.control();
@@ -202,7 +208,7 @@ async fn write(args: &Args, way: &Way, path: &Path, interrupt: &mut Interrupt, s
 async fn copy(
     args: &Args,
     listener: &mut Listener<f32>,
-    path: &Path,
+    output: &Output,
     file: &mut Option<FileWriter>,
 ) -> Outcome {
     let (control, mut allowance) = (listener.control(), Allowance::new(args.run.duration));
@@ -215,10 +221,7 @@ async fn copy(
                 let own = control.streams().iter().find_map(|(stream, _)| {
                     if let Codec::Pcm(encoding) = stream.codec { Some(encoding) } else { None }
                 });
-                file.insert(
-                    output::create(path, chunk.format(), args.audio.format.or(own).unwrap_or(Encoding::S16))
-                        .await?,
-                )
+                file.insert(output.create(chunk.format(), own.unwrap_or(Encoding::S16)).await?)
             }
         };
         // Pushed first, so that a signal cannot lose a chunk that its sender takes for heard.

@@ -9,7 +9,7 @@ use crate::shared::{
     input::Allowance,
     interrupt::Interrupt,
     meter::{Meter, Reading},
-    output,
+    output::{Output, OutputFlags},
     stats::Stats,
 };
 
@@ -18,7 +18,7 @@ const CAPACITY: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A WAV file, a *.raw file, or - for standard output
+    /// A *.wav, *.flac, *.opus or *.raw file, or - for standard output
     #[arg(value_name = "OUT")]
     path: PathBuf,
     /// Record only these channels of the device, counted from 1, such as 2 or 3,4
@@ -27,6 +27,8 @@ pub struct Args {
     #[command(flatten)]
     audio: AudioFlags,
     #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
     device: DeviceFlags,
     #[command(flatten)]
     run: RunFlags,
@@ -34,7 +36,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Outcome {
     let (mut interrupt, mut stats) = (Interrupt::catch()?, Stats::new(args.run.stats.as_deref(), &[])?);
-    output::check(&args.path, &[])?;
+    let output = Output::check(&args.path, args.output, args.audio, &[])?;
     let engine = args.device.engine(FILE_PERIOD)?;
     let (device, selected) = (engine.device_format(Direction::Input)?, &args.select_channels);
     if let Some(channel) = selected.iter().find(|&&channel| usize::from(channel) > device.channels()) {
@@ -52,18 +54,16 @@ pub async fn run(args: Args) -> Outcome {
     }
     report_devices(&engine);
     let mut recorder = builder.start()?;
-    let Some(mut file) = interrupt
-        .or(output::create(&args.path, format, args.audio.format.unwrap_or(Encoding::S16)))
-        .await
-        .transpose()?
-    else {
+    let Some(mut file) = interrupt.or(output.create(format, Encoding::S16)).await.transpose()? else {
         return Ok(());
     };
     let (microphone, written) = (recorder.control(), file.control());
-    let _meter = Meter::show("recording", args.run.duration, {
+    let _meter = Meter::show("recording", {
+        let length = args.run.duration;
         let (microphone, written) = (microphone.clone(), written.clone());
         move || Reading {
             time: format.duration(written.position().accepted),
+            length,
             levels: microphone.levels(),
             note: String::new(),
         }

@@ -8,7 +8,7 @@ use crate::shared::{
     destination::{RoomFlags, is_rtp, only_for_rtp, report_devices, report_room},
     failure::{Failure, Outcome},
     flags::{AudioFlags, DeviceFlags, LIVE_PERIOD, RunFlags, SendFlags},
-    input::{Allowance, Input},
+    input::{Allowance, HeaderFlags, Input},
     interrupt::Interrupt,
     meter::{Meter, Reading},
     output,
@@ -19,7 +19,7 @@ use crate::shared::{
 pub struct Args {
     /// ws://HOST:PORT/rooms/NAME, wss://, or rtp://HOST:PORT
     url: String,
-    /// Send a WAV file, a *.raw file or - for standard input, in place of the microphone
+    /// Send an audio or video file, a URL, a *.raw file or - for standard input, in place of the microphone
     #[arg(long, value_name = "IN")]
     from: Option<PathBuf>,
     /// Write a description of the RTP stream, for the receiver
@@ -33,6 +33,8 @@ pub struct Args {
     device: DeviceFlags,
     #[command(flatten)]
     room: RoomFlags,
+    #[command(flatten)]
+    headers: HeaderFlags,
     #[command(flatten)]
     run: RunFlags,
 }
@@ -91,7 +93,7 @@ pub async fn run(args: Args) -> Outcome {
 async fn begin(args: &Args) -> Outcome<(Source, Way, Publisher)> {
     let is_rtp = is_rtp(&args.url);
     let (format, own_encoding, source) = match &args.from {
-        Some(path) => Input::open(path, args.audio)
+        Some(path) => Input::open(args.room.web(&args.headers).source(path)?, args.audio)
             .await
             .map(|input| (input.format, input.encoding, Source::File(input)))?,
         None => {
@@ -119,10 +121,10 @@ async fn begin(args: &Args) -> Outcome<(Source, Way, Publisher)> {
 
 fn meter(publisher: &Publisher, length: Option<Duration>) -> Meter {
     let (control, format): (_, Format) = (publisher.control(), publisher.format());
-    Meter::show("sending", length, move || {
+    Meter::show("sending", move || {
         let position = control.position();
         let note = if position.heard == 0 && position.accepted > 0 { "nothing heard yet" } else { "" };
-        Reading { time: format.duration(position.heard), levels: control.levels(), note: note.into() }
+        Reading { time: format.duration(position.heard), length, levels: control.levels(), note: note.into() }
     })
 }
 

@@ -7,7 +7,9 @@ use pcmflow::{DeviceEvent, Engine, Room, RoomEvent};
 
 use super::{
     failure::{Failure, Outcome, tell},
-    flags, text,
+    flags,
+    input::{HeaderFlags, Web},
+    text,
 };
 
 #[derive(Args, Clone)]
@@ -16,10 +18,10 @@ pub struct RoomFlags {
     /// The access token, for a relay that has a secret
     #[arg(long, env = "PCMFLOW_TOKEN", hide_env_values = true)]
     token: Option<String>,
-    /// Trust these PEM certificates for wss://, in place of the system's
+    /// Trust these PEM certificates for wss:// and https://, in place of the system's
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
-    /// How long the relay may take to answer
+    /// How long a server may take to answer
     #[arg(long, value_name = "TIME", value_parser = flags::duration, default_value = "10s")]
     timeout: Duration,
     /// How long live streams keep trying after the connection breaks
@@ -28,6 +30,11 @@ pub struct RoomFlags {
 }
 
 impl RoomFlags {
+    /// The same settings, for an input URL.
+    pub fn web(&self, headers: &HeaderFlags) -> Web<'_> {
+        Web { headers: headers.clone(), ca: self.ca.as_deref(), timeout: Some(self.timeout) }
+    }
+
     /// Joins, and from then on tells the user of any trouble.
     pub async fn join(&self, url: &str) -> Outcome<Room> {
         let mut builder = Room::builder(url).timeout(self.timeout).reconnect_for(self.reconnect_for);

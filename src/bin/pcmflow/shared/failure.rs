@@ -36,6 +36,12 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
 impl From<pcmflow::Error> for Failure {
     fn from(error: pcmflow::Error) -> Self {
         if error.kind() == ErrorKind::InvalidSetting { Self::wrong_call(error) } else { Self::failed(error) }

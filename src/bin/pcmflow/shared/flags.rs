@@ -40,7 +40,7 @@ fn scaled(text: &str, units: &[(&str, f64)]) -> Option<u32> {
         .map(|value| value as u32)
 }
 
-fn bitrate(text: &str) -> Result<u32, String> {
+pub fn bitrate(text: &str) -> Result<u32, String> {
     scaled(text, &[("k", 1e3)]).ok_or_else(|| "expected bits a second, such as 32k or 32000".into())
 }
 

@@ -1,52 +1,87 @@
 //! Where a command's audio comes from.
 
 use std::{
-    io,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use pcmflow::{Chunk, Encoding, ErrorKind, FileReader, Format};
+use clap::Args;
+use pcmflow::{Chunk, Encoding, ErrorKind, FileReader, Format, HttpSource, Source};
 use tokio::sync::mpsc;
 
 use super::{
     failure::{Failure, Outcome, tell},
     flags::AudioFlags,
+    text,
 };
 
-pub fn is_raw(path: &Path) -> bool {
-    path == "-" || path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("raw"))
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("expected a name, a colon and a value")?;
+    Ok((name.trim().into(), value.trim().into()))
 }
 
-/// Blocks until the header has come.
-pub fn open(path: &Path, audio: AudioFlags) -> Outcome<FileReader> {
-    let is_stdin = path == "-";
-    if let Some(rate) = audio.rate.filter(|_| is_raw(path)) {
-        let (format, encoding) =
-            (Format::new(rate, audio.channels.unwrap_or(1).into())?, audio.format.unwrap_or(Encoding::S16));
-        return Ok(if is_stdin {
-            FileReader::from_raw_reader(io::stdin(), format, encoding)
-        } else {
-            FileReader::open_raw(path, format, encoding)?
-        });
-    }
-    let opened = if is_stdin { FileReader::from_reader(io::stdin()) } else { FileReader::open(path) };
-    opened.map_err(|error| match error.kind() {
-        ErrorKind::Unsupported | ErrorKind::InvalidAudio
-            if is_raw(path) && !error.to_string().contains("the WAV") =>
-        {
-            Failure::wrong_call(format_args!(
-                "{}: raw audio needs --rate, and --channels and --format unless it is mono s16",
-                path.display()
-            ))
+#[derive(Args, Clone, Default)]
+pub struct HeaderFlags {
+    /// Send a header with each request for an input URL, to its own host alone
+    #[arg(long, value_name = "NAME: VALUE", value_parser = header, help_heading = "Connection")]
+    header: Vec<(String, String)>,
+}
+
+/// How to fetch an input that is a URL.
+#[derive(Default)]
+pub struct Web<'a> {
+    pub headers: HeaderFlags,
+    pub ca: Option<&'a Path>,
+    pub timeout: Option<Duration>,
+}
+
+impl Web<'_> {
+    /// `-`, a URL or a path. A file that exists is a file, whatever its name looks like.
+    pub fn source(&self, input: &Path) -> Outcome<Source> {
+        if input == "-" {
+            return Ok(Source::stdin());
         }
-        _ => about(path, error),
-    })
+        let Some(text) = input.to_str().filter(|_| !input.exists()) else { return Ok(input.into()) };
+        let scheme = text.split(':').next().unwrap_or_default().to_ascii_lowercase();
+        if !text.contains(':') || scheme != "http" && scheme != "https" {
+            return Ok(text.into());
+        }
+        let source = self.timeout.into_iter().fold(HttpSource::new(text), HttpSource::timeout);
+        let source =
+            self.headers.header.iter().fold(source, |source, (name, value)| source.header(name, value));
+        Ok(self.ca.map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust).into())
+    }
 }
 
-/// The library names a file in its errors, but has no name for a pipe.
-fn about(path: &Path, error: pcmflow::Error) -> Failure {
-    if path == "-" { Failure::failed(format_args!("standard input: {error}")) } else { error.into() }
+pub fn has_extension(source: &Source, wanted: &[&str]) -> bool {
+    let name = PathBuf::from(source.name());
+    name.extension()
+        .is_some_and(|extension| wanted.iter().any(|wanted| extension.eq_ignore_ascii_case(wanted)))
+}
+
+pub fn may_be_raw(source: &Source) -> bool {
+    source.name() == Source::stdin().name() || has_extension(source, &["raw"])
+}
+
+/// The format of an input that is bare samples.
+pub fn raw_format(source: &Source, audio: AudioFlags) -> Outcome<Option<(Format, Encoding)>> {
+    let Some(rate) = audio.rate.filter(|_| may_be_raw(source)) else { return Ok(None) };
+    Ok(Some((Format::new(rate, audio.channels.unwrap_or(1).into())?, audio.format.unwrap_or(Encoding::S16))))
+}
+
+/// Says what to do about bare samples that were not described.
+pub fn explain(source: &Source, error: pcmflow::Error) -> Failure {
+    if may_be_raw(source)
+        && error.kind() == ErrorKind::Unsupported
+        && error.to_string().ends_with("no known type")
+    {
+        Failure::wrong_call(format_args!(
+            "{}: raw audio needs --rate, and --channels and --format unless it is mono s16",
+            source.name()
+        ))
+    } else {
+        error.into()
+    }
 }
 
 /// A file that is read on a thread of its own, since a pipe may block.
@@ -58,33 +93,33 @@ pub struct Input {
 }
 
 impl Input {
-    pub async fn open(path: &Path, audio: AudioFlags) -> Outcome<Self> {
-        let (path, opened): (PathBuf, PathBuf) = (path.into(), path.into());
-        let mut reader =
-            tokio::task::spawn_blocking(move || open(&opened, audio)).await.map_err(Failure::failed)??;
+    pub async fn open(source: Source, audio: AudioFlags) -> Outcome<Self> {
+        let raw = raw_format(&source, audio)?;
+        let open = move || {
+            match raw {
+                Some((format, encoding)) => FileReader::open_raw(source.clone(), format, encoding),
+                None => FileReader::open(source.clone()),
+            }
+            .map_err(|error| explain(&source, error))
+        };
+        let mut reader = tokio::task::spawn_blocking(open).await.map_err(Failure::failed)??;
         let (format, encoding) = (reader.format(), reader.encoding());
         let length = reader.frames().map(|frames| format.duration(frames));
         let (sender, chunks) = mpsc::channel(2);
         tokio::task::spawn_blocking(move || {
             while let Some(chunk) = reader.read().transpose() {
                 let is_last = chunk.is_err();
-                if sender.blocking_send(chunk.map_err(|error| about(&path, error))).is_err() || is_last {
-                    return;
+                if sender.blocking_send(chunk.map_err(Failure::from)).is_err() || is_last {
+                    break;
                 }
             }
-            warn(&path, &reader);
+            reader.warning().into_iter().for_each(|warning| tell(format_args!("warning: {warning}")));
         });
         Ok(Self { format, encoding, length, chunks })
     }
 
     pub async fn next(&mut self) -> Outcome<Option<Chunk<f32>>> {
         self.chunks.recv().await.transpose()
-    }
-}
-
-pub fn warn(path: &Path, reader: &FileReader) {
-    if let Some(warning) = reader.warning() {
-        tell(format_args!("warning: {}{warning}", if path == "-" { "standard input: " } else { "" }));
     }
 }
 

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use pcmflow::Levels;
 
 const REFRESH: Duration = Duration::from_millis(66);
-const CELLS: usize = 20;
+const CELLS: usize = 10;
 const QUIETEST_DB: f32 = -60.0;
 
 static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
@@ -25,6 +25,8 @@ pub fn make_way(write: impl FnOnce()) {
 /// What the meter shows at one moment.
 pub struct Reading {
     pub time: Duration,
+    /// With a length, there is a progress bar.
+    pub length: Option<Duration>,
     pub levels: Levels,
     pub note: String,
 }
@@ -33,24 +35,21 @@ pub struct Reading {
 pub struct Meter(ProgressBar);
 
 impl Meter {
-    pub fn show(
-        verb: &'static str,
-        length: Option<Duration>,
-        mut read: impl FnMut() -> Reading + Send + 'static,
-    ) -> Self {
-        let template = if length.is_some() { "{prefix} {bar:24} {wide_msg}" } else { "{prefix} {wide_msg}" };
-        let style =
-            ProgressStyle::with_template(template).expect("the template is constant").progress_chars("━╸─");
-        let bar = ProgressBar::new(length.map_or(0, |length| length.as_millis() as u64))
-            .with_style(style)
-            .with_prefix(verb);
+    pub fn show(verb: &'static str, mut read: impl FnMut() -> Reading + Send + 'static) -> Self {
+        let style = |template| {
+            ProgressStyle::with_template(template).expect("the template is constant").progress_chars("━╸─")
+        };
+        let styles = [style("{prefix} {wide_msg}"), style("{prefix} {bar:16} {wide_msg}")];
+        let bar = ProgressBar::new(0).with_style(styles[0].clone()).with_prefix(verb);
         if !bar.is_hidden() {
             *SHOWN.lock().unwrap_or_else(PoisonError::into_inner) = Some(bar.clone());
-            let (bar, total) =
-                (bar.clone(), length.map_or(String::new(), |length| format!(" / {}", clock(length))));
+            let bar = bar.clone();
             tokio::spawn(async move {
                 while !bar.is_finished() {
-                    let Reading { time, levels, note } = read();
+                    let Reading { time, length, levels, note } = read();
+                    let total = length.map_or(String::new(), |length| format!(" / {}", clock(length)));
+                    bar.set_style(styles[usize::from(length.is_some())].clone());
+                    bar.set_length(length.unwrap_or_default().as_millis() as u64);
                     bar.set_position(time.as_millis() as u64);
                     bar.set_message(format!("{}{total}  {}  {note}", clock(time), level(levels)));
                     tokio::time::sleep(REFRESH).await;

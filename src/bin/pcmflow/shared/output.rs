@@ -5,26 +5,72 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use pcmflow::{Encoding, FileWriter, Format};
+use clap::Args;
+use pcmflow::{Container, Encoding, FileWriter, FileWriterBuilder, Format};
 
 use super::{
     failure::{Failure, Outcome},
-    input::is_raw,
+    flags::{self, AudioFlags},
 };
 
-const OTHER_FORMATS: [&str; 11] =
-    ["aac", "aif", "aiff", "flac", "m4a", "mka", "mp3", "mp4", "ogg", "opus", "webm"];
+#[derive(Args, Clone, Copy)]
+#[command(next_help_heading = "Output (*.wav, *.flac, *.opus, *.raw or -)")]
+pub struct OutputFlags {
+    /// Replace the file if it exists
+    #[arg(long)]
+    pub force: bool,
+    /// An Opus file's bits a second [default: 32k a channel up to 24 kHz, 48k above]
+    #[arg(long, value_name = "BITS", value_parser = flags::bitrate)]
+    pub bitrate: Option<u32>,
+}
 
-/// Refuses, before any work is done, an output that would mislead, fail or destroy an input.
-pub fn check(path: &Path, inputs: &[PathBuf]) -> Outcome {
-    let extension = path.extension().unwrap_or_default();
-    if OTHER_FORMATS.iter().any(|other| extension.eq_ignore_ascii_case(other)) {
-        return Err(Failure::wrong_call(format_args!(
-            "{}: only WAV and raw PCM can be written",
-            path.display()
-        )));
+/// A file that has been checked and is yet to be created.
+#[derive(Clone)]
+pub struct Output {
+    path: PathBuf,
+    container: Container,
+    flags: OutputFlags,
+    encoding: Option<Encoding>,
+}
+
+impl Output {
+    /// Refuses, before any work is done, an output that would mislead, fail or destroy something.
+    pub fn check(path: &Path, flags: OutputFlags, audio: AudioFlags, inputs: &[PathBuf]) -> Outcome<Self> {
+        let container = if path == "-" { Container::Raw } else { Container::of_path(path)? };
+        let output = Self { path: path.into(), container, flags, encoding: audio.format };
+        if flags.bitrate.is_some() && container != Container::OggOpus {
+            return Err(Failure::wrong_call("--bitrate is for an Opus file alone"));
+        }
+        if path != "-" {
+            check_writable(path, inputs)?;
+            if !flags.force && fs::metadata(path).is_ok_and(|found| found.is_file() && found.len() > 0) {
+                return Err(Failure::of_file(path, "it exists already, and only --force replaces it"));
+            }
+        }
+        Ok(output)
     }
-    if path == "-" { Ok(()) } else { check_writable(path, inputs) }
+
+    /// Its settings, for audio whose own encoding is `own`.
+    pub fn builder(&self, format: Format, own: Encoding) -> FileWriterBuilder {
+        let own = if self.container == Container::Flac && own != Encoding::F32 { Encoding::S16 } else { own };
+        let builder =
+            FileWriter::builder(format).container(self.container).encoding(self.encoding.unwrap_or(own));
+        let builder = self.flags.bitrate.into_iter().fold(builder, FileWriterBuilder::bitrate);
+        if self.flags.force { builder.overwrite() } else { builder }
+    }
+
+    pub async fn create(&self, format: Format, own: Encoding) -> Outcome<FileWriter> {
+        self.create_with(self.builder(format, own)).await
+    }
+
+    /// Opening a named pipe waits for its reader, so it is done on a thread.
+    pub async fn create_with(&self, builder: FileWriterBuilder) -> Outcome<FileWriter> {
+        let path = self.path.clone();
+        let open = move || {
+            if path == Path::new("-") { builder.write_to(io::stdout()) } else { builder.create(path) }
+        };
+        Ok(tokio::task::spawn_blocking(open).await.map_err(Failure::failed)??)
+    }
 }
 
 pub fn check_writable(path: &Path, inputs: &[PathBuf]) -> Outcome {
@@ -58,13 +104,4 @@ fn is_same_file(input: &Path, output: &Path) -> bool {
 #[cfg(not(unix))]
 fn is_same_file(input: &Path, output: &Path) -> bool {
     fs::canonicalize(output).is_ok_and(|output| fs::canonicalize(input).is_ok_and(|input| input == output))
-}
-
-/// Opening a named pipe waits for its reader, so it is done on a thread.
-pub async fn create(path: &Path, format: Format, encoding: Encoding) -> Outcome<FileWriter> {
-    let (builder, path) = (FileWriter::builder(format).encoding(encoding), path.to_owned());
-    let builder = if is_raw(&path) { builder.raw() } else { builder };
-    let open =
-        move || if path == Path::new("-") { builder.write_to(io::stdout()) } else { builder.create(path) };
-    Ok(tokio::task::spawn_blocking(open).await.map_err(Failure::failed)??)
 }

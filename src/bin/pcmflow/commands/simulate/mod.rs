@@ -9,9 +9,9 @@ use plot::Plot;
 use crate::shared::{
     failure::{Failure, Outcome, tell},
     flags::{self, AudioFlags, CodecFlags, PlayoutFlags},
-    input::{Allowance, Input},
+    input::{Allowance, Input, Web},
     interrupt::Interrupt,
-    output,
+    output::{self, Output, OutputFlags},
     stats::{Stats, milliseconds},
 };
 
@@ -28,6 +28,9 @@ pub struct Args {
     /// Write what the speaker would play, from the moment when the first packet is sent
     #[arg(long, value_name = "OUT")]
     to: Option<PathBuf>,
+    /// Replace OUT if it exists
+    #[arg(long)]
+    force: bool,
     /// Write the result as JSON
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -54,7 +57,8 @@ pub struct Args {
 pub async fn run(args: Args) -> Outcome {
     let inputs = [args.input.clone(), args.trace.clone()];
     let (mut interrupt, mut stats) = (Interrupt::catch()?, Stats::new(args.stats.as_deref(), &inputs)?);
-    args.to.as_ref().map_or(Ok(()), |path| output::check(path, &inputs))?;
+    let flags = OutputFlags { force: args.force, bitrate: None };
+    let output = args.to.as_ref().map(|path| Output::check(path, flags, args.audio, &inputs)).transpose()?;
     args.plot.as_ref().map_or(Ok(()), |path| output::check_writable(path, &inputs))?;
     let mut trace = trace::read(&args.trace)?;
     trace.truncate(
@@ -77,8 +81,8 @@ pub async fn run(args: Args) -> Outcome {
     let simulation = args.playout.min_delay.into_iter().fold(simulation, Simulation::min_delay);
     let simulation = args.playout.max_delay.into_iter().fold(simulation, Simulation::max_delay);
     let mut file = None;
-    if let Some(path) = &args.to {
-        let Some(created) = interrupt.or(output::create(path, format, encoding)).await else { return Ok(()) };
+    if let Some(output) = output {
+        let Some(created) = interrupt.or(output.create(format, input.encoding)).await else { return Ok(()) };
         file = Some(created?);
     }
     let control = file.as_ref().map(Feed::control);
@@ -124,7 +128,7 @@ pub async fn run(args: Args) -> Outcome {
 
 /// Reads as much of the input as will be sent.
 async fn load(args: &Args, length: Duration) -> Outcome<(Vec<f32>, Input)> {
-    let mut input = Input::open(&args.input, args.audio).await?;
+    let mut input = Input::open(Web::default().source(&args.input)?, args.audio).await?;
     let (mut converter, mut audio) =
         (Converter::new(input.format, args.audio.over(input.format)?), Vec::new());
     let mut allowance = Allowance::new(Some(length + PACKET));

@@ -1,0 +1,117 @@
+//! What symphonia reads in Matroska and does not pass on: the size, the title, `CodecDelay` and `DiscardPadding`.
+//!
+//! The last two are picked out of the bytes as those go by. Audio can look like them, so each is believed only
+//! where something else bears it out.
+
+use std::collections::VecDeque;
+
+use crate::{error::Result, source::Cursor};
+
+const SEGMENT: u64 = 0x1853_8067;
+const INFO: u64 = 0x1549_A966;
+const CLUSTER: u64 = 0x1F43_B675;
+const TITLE: u64 = 0x7BA9;
+const NEAR: u64 = 64 << 10;
+const CODEC_DELAY: [u8; 2] = [0x56, 0xAA];
+const DISCARD_PADDING: [u8; 2] = [0x75, 0xA2];
+/// The bytes kept from before an element, among which the end of its block must be.
+const CONTEXT: usize = 40;
+/// An id, a size of one byte, and a value.
+const LONGEST_ELEMENT: usize = 11;
+const MOST_KEPT: usize = 64;
+
+/// The id of the element at `offset`, where its body starts, and where it ends if it says.
+fn element(input: &mut Cursor, offset: u64) -> Result<Option<(u64, u64, Option<u64>)>> {
+    let head = input.bytes_at(offset, 12)?;
+    let number = |start: usize| {
+        let width = head.get(start).filter(|&&first| first > 0)?.leading_zeros() as usize + 1;
+        Some((
+            width,
+            head.get(start..start + width)?.iter().fold(0, |value, &byte| value << 8 | u64::from(byte)),
+        ))
+    };
+    Ok(number(0).and_then(|(id_width, id)| {
+        let (width, size) = number(id_width)?;
+        let (start, mask) = (offset + (id_width + width) as u64, (1 << (7 * width)) - 1);
+        Some((id, start, (size & mask != mask).then_some(start + (size & mask))))
+    }))
+}
+
+/// The body's start and end of the element `wanted`, among the few that are near `offset`.
+fn find(input: &mut Cursor, mut offset: u64, wanted: u64) -> Result<Option<(u64, Option<u64>)>> {
+    for _ in 0..16 {
+        match element(input, offset)? {
+            Some((id, start, end)) if id == wanted => return Ok(Some((start, end))),
+            Some((id, _, Some(end @ ..=NEAR))) if id != CLUSTER => offset = end,
+            _ => break,
+        }
+    }
+    Ok(None)
+}
+
+#[derive(Default)]
+pub(super) struct Head {
+    /// A file that is written as it is recorded states none.
+    pub length: Option<u64>,
+    pub title: Option<String>,
+}
+
+impl Head {
+    pub fn read(input: &mut Cursor) -> Result<Self> {
+        let Some((start, length)) = find(input, 0, SEGMENT)? else { return Ok(Self::default()) };
+        let mut title = None;
+        if let Some((info, Some(info_end))) = find(input, start, INFO)?
+            && let Some((start, Some(end))) = find(input, info, TITLE)?
+            && end <= info_end.min(NEAR)
+        {
+            title = Some(String::from_utf8_lossy(&input.bytes_at(start, end - start)?).into());
+        }
+        Ok(Self { length, title })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Lookout {
+    recent: Vec<u8>,
+    /// In nanoseconds, as are the paddings.
+    delays: Vec<u64>,
+    paddings: VecDeque<(Vec<u8>, u64)>,
+}
+
+impl Lookout {
+    pub fn watch(&mut self, bytes: &[u8]) {
+        let seen = self.recent.len();
+        self.recent.extend_from_slice(bytes);
+        for start in seen.saturating_sub(LONGEST_ELEMENT)..self.recent.len() {
+            let [a @ (0x56 | 0x75), b, size @ 0x81..=0x88, ref rest @ ..] = self.recent[start..] else {
+                continue;
+            };
+            let Some(value) =
+                rest.get(..usize::from(size & 15)).filter(|value| start + 3 + value.len() > seen)
+            else {
+                continue;
+            };
+            let value = value.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
+            if [a, b] == CODEC_DELAY && self.delays.len() < MOST_KEPT {
+                self.delays.push(value);
+            } else if [a, b] == DISCARD_PADDING && value < 1_000_000_000 {
+                self.paddings.truncate(MOST_KEPT - 1);
+                self.paddings.push_front((self.recent[start.saturating_sub(CONTEXT)..start].into(), value));
+            }
+        }
+        self.recent.drain(..self.recent.len().saturating_sub(CONTEXT + LONGEST_ELEMENT));
+    }
+
+    /// The exact delay of a track whose first timestamp is `about` this long before zero.
+    pub fn delay(&self, about: u64) -> u64 {
+        self.delays.iter().copied().find(|delay| delay.abs_diff(about) <= 1_000_000).unwrap_or(about)
+    }
+
+    /// The padding at the end of the track's last packet.
+    pub fn padding(&self, packet: &[u8]) -> u64 {
+        let tail = &packet[packet.len().saturating_sub(16)..];
+        let follows =
+            |before: &[u8]| !tail.is_empty() && before.windows(tail.len()).any(|window| window == tail);
+        self.paddings.iter().find(|(before, _)| follows(before)).map_or(0, |(_, padding)| *padding)
+    }
+}

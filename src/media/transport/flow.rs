@@ -1,0 +1,194 @@
+//! Moving audio from the decks to the feed, and following what has been heard.
+
+use std::{task::Poll, time::Duration};
+
+use super::Transport;
+use crate::{
+    error::Result,
+    feed::Destination,
+    media::{MediaEvent, MediaState},
+};
+
+/// Items shorter than the feed's capacity are fed several at once.
+const MOST_TURNS: usize = 16;
+/// After this many pieces the lock is let go, so that the verbs get their turn.
+const MOST_STEPS: usize = 32;
+/// If the next item is not ready when so little is queued, the end of the one before goes out without it.
+const LAST_MOMENT_MS: u64 = 50;
+/// After a stall, so much must be ready, so that a slow network does not stutter.
+const REBUFFER: Duration = Duration::from_secs(1);
+
+impl Transport {
+    /// Does all that can be done now. It is ready when the feed has closed.
+    ///
+    /// Until then the feed's signal or the waker says when to call it again.
+    pub fn advance(&mut self) -> Poll<()> {
+        if let Err(cause) = self.fill() {
+            self.control.queue.stop(cause);
+        }
+        self.follow();
+        if self.control.queue.is_closed() && !self.turns.is_empty() {
+            self.stop();
+        }
+        self.announce();
+        if self.control.queue.is_closed() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn wake_at(&self, index: u64) {
+        if !self.control.queue.awaits_passing(index) {
+            self.waker.wake_by_ref();
+        }
+    }
+
+    /// The frames that may still be fed before the limit.
+    fn allowance(&self) -> u64 {
+        let position = self.control.position();
+        self.limit.map_or(u64::MAX, |limit| limit.saturating_sub(position.accepted - position.cleared))
+    }
+
+    fn preload(&mut self) {
+        if let Some(last) = self.turns.back().filter(|last| last.deck.shelf().ending.is_some())
+            && self.turns.len() < MOST_TURNS
+            && self.turns.iter().rev().nth(1).is_none_or(|before| before.end.is_some())
+            && let Some(id) = self.successor(last)
+        {
+            self.turns.extend(self.load(id, None, last.silent_run()));
+        }
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        for _ in 0..MOST_STEPS {
+            self.preload();
+            let index =
+                self.turns.iter().position(|turn| turn.end.is_none()).filter(|_| self.allowance() > 0);
+            let Some(index) = index else { return self.drain() };
+            let room = self.control.queue.spare();
+            if room == 0 {
+                return Ok(());
+            }
+            if !self.feed_from(index, room)? {
+                return self.wait_for(index);
+            }
+        }
+        self.waker.wake_by_ref();
+        Ok(())
+    }
+
+    /// Feeds about `room` frames of a turn, or notes its end. Returns false if its deck has nothing yet.
+    fn feed_from(&mut self, index: usize, room: u64) -> Result<bool> {
+        let turn = &mut self.turns[index];
+        let (format, ready, has_ended, is_finite) = {
+            let shelf = turn.deck.shelf();
+            let facts = shelf.facts.as_ref();
+            (
+                facts.map(|facts| facts.format),
+                shelf.frames,
+                shelf.ending.is_some(),
+                facts.is_some_and(|facts| facts.is_seekable),
+            )
+        };
+        let is_rebuffering = self.is_starved
+            && is_finite
+            && format.is_some_and(|format| ready < format.frames(REBUFFER).min(50_000));
+        if turn.in_hand.is_none() && (has_ended || !is_rebuffering) && ready > 0 {
+            turn.in_hand = turn.deck.take().map(|piece| (piece, 0));
+        }
+        let Some(((piece, start), format)) = turn.in_hand.take().zip(format) else {
+            if has_ended {
+                turn.end = Some(self.tape.end());
+                // Across a network, only a mark brings word of this place.
+                drop(self.control.mark());
+            }
+            return Ok(has_ended);
+        };
+        turn.anchor.get_or_insert((self.tape.end(), piece.position));
+        let frames = (self.format.rescale(room, format) as f32 * self.speed) as usize;
+        let end = piece.samples.len().min(start + frames.max(1) * format.channels());
+        self.tape.append(&piece.samples[start..end], format, self.speed.into(), &mut self.output);
+        turn.in_hand = (end < piece.samples.len()).then_some((piece, end));
+        (self.is_starved, self.is_drained) = (false, false);
+        self.push().map(|()| true)
+    }
+
+    fn push(&mut self) -> Result<()> {
+        let frames = self.allowance().min((self.output.len() / self.format.channels()) as u64);
+        self.control.queue.push(&self.output[..frames as usize * self.format.channels()], None)
+    }
+
+    /// Lets out all that is held back, and tells the feed that no more follows for now.
+    fn drain(&mut self) -> Result<()> {
+        if !std::mem::replace(&mut self.is_drained, true) {
+            self.tape.flush(self.speed.into(), &mut self.output);
+            self.push()?;
+            drop(self.control.drain());
+        }
+        Ok(())
+    }
+
+    fn wait_for(&mut self, index: usize) -> Result<()> {
+        // A file is in no hurry, and must not depend on how the threads were timed.
+        if matches!(self.control.queue.destination, Destination::File { .. }) {
+            return Ok(());
+        }
+        let (accepted, has_begun) = (self.control.position().accepted, self.turns[index].anchor.is_some());
+        let deadline =
+            accepted.saturating_sub(if has_begun { 0 } else { self.format.millis(LAST_MOMENT_MS) as u64 });
+        match (self.control.queue.awaits_passing(deadline), has_begun) {
+            (true, _) => {}
+            (false, true) => self.is_starved = true,
+            (false, false) => self.drain()?,
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self) {
+        let place = self.tape.place_at(self.control.queue.passed());
+        while let Some(turn) = self.turns.front_mut() {
+            let (id, end) = (turn.id, turn.end);
+            let (is_seekable, ending) = {
+                let shelf = turn.deck.shelf();
+                (shelf.facts.as_ref().map(|facts| facts.is_seekable), shelf.ending.clone())
+            };
+            if is_seekable.is_some() && !std::mem::replace(&mut turn.is_announced, true) {
+                self.events.send(MediaEvent::Started(id));
+            }
+            // A stream may never end, so its warnings cannot wait for that.
+            if is_seekable == Some(false) || end.is_some_and(|end| end <= place) {
+                self.warn();
+            }
+            if end.is_none_or(|end| end > place) {
+                end.and_then(|end| self.tape.index_of(end)).into_iter().for_each(|index| self.wake_at(index));
+                break;
+            }
+            self.preload();
+            self.turns.pop_front();
+            self.failures += u64::from(matches!(ending, Some(Err(_))));
+            self.events.send(match ending {
+                Some(Err(cause)) => MediaEvent::Failed { item: id, cause },
+                _ => MediaEvent::Completed(id),
+            });
+            (self.current, self.rest) =
+                (self.turns.front().map(|turn| turn.id).or(self.current), MediaState::Ended);
+            self.waker.wake_by_ref();
+        }
+        self.follow_clock();
+    }
+
+    /// Progress and the limit go by the frames heard.
+    fn follow_clock(&mut self) {
+        let (Some(item), position) = (self.turns.front().map(|turn| turn.id), self.control.position()) else {
+            return;
+        };
+        if let Some((interval, due)) = self.progress.filter(|&(_, due)| due <= position.heard) {
+            self.progress = Some((interval, due + (position.heard - due + 1).next_multiple_of(interval)));
+            let position = self.position();
+            self.events.send(MediaEvent::Progress { item, position });
+        }
+        if self.limit.take_if(|limit| *limit <= position.heard).is_some() {
+            return self.rest(MediaState::Ended);
+        }
+        for heard in self.progress.map(|(_, due)| due).into_iter().chain(self.limit) {
+            self.wake_at(heard.saturating_add(position.cleared));
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Where a file's bytes come from.
+
+mod contract;
+mod cursor;
+#[cfg(feature = "http")]
+mod http;
+mod local;
+
+use std::{
+    fmt,
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    sync::{Arc, atomic::AtomicU64},
+};
+
+pub(crate) use cursor::Cursor;
+#[cfg(feature = "http")]
+pub use http::HttpSource;
+
+use crate::error::{Error, Result};
+
+/// Bytes that can be read from an offset. Implement it to play from your own storage, and test it with
+/// [`Source::check`].
+///
+/// Opening and reading may block. A media player does both on a thread of its own.
+pub trait ByteSource: Send + Sync + 'static {
+    /// A name for messages. It must hold no secret.
+    fn name(&self) -> String;
+
+    /// The bytes from `offset` on.
+    ///
+    /// A source that states its length must open at any offset, any number of times, and be empty past its
+    /// end. One that does not is only asked for offset 0, and may fail when it is asked again.
+    fn open(&self, offset: u64) -> io::Result<ByteStream>;
+
+    /// What a line in a playlist from this source refers to. By default it may refer to nothing.
+    fn resolve(&self, reference: &str) -> Option<Source> {
+        let _ = reference;
+        None
+    }
+}
+
+enum Body {
+    /// It seeks in place, so it can be read on after its path has gone.
+    File(File),
+    Other(Box<dyn Read + Send>),
+}
+
+/// An open [`ByteSource`].
+pub struct ByteStream {
+    body: Body,
+    length: Option<u64>,
+    is_slow_to_seek: bool,
+    version: Option<String>,
+    /// Times that a live stream was rejoined, with bytes missing.
+    gaps: Arc<AtomicU64>,
+}
+
+impl ByteStream {
+    /// Bytes of unknown length, which cannot be read again.
+    pub fn new(reader: impl Read + Send + 'static) -> Self {
+        Self::of(Body::Other(Box::new(reader)))
+    }
+
+    fn of(body: Body) -> Self {
+        Self { body, length: None, is_slow_to_seek: false, version: None, gaps: Arc::default() }
+    }
+
+    /// States the length of the whole source, whatever the offset.
+    #[must_use]
+    pub fn with_length(self, length: u64) -> Self {
+        Self { length: Some(length), ..self }
+    }
+
+    /// States something that changes when the bytes do. A reader fails sooner than join two versions.
+    #[must_use]
+    pub fn with_version(self, version: impl Into<String>) -> Self {
+        Self { version: Some(version.into()), ..self }
+    }
+
+    /// Says that opening at an offset costs as much as reading up to it, so that readers avoid it.
+    #[must_use]
+    pub fn slow_to_seek(self) -> Self {
+        Self { is_slow_to_seek: true, ..self }
+    }
+
+    /// The length of the whole source, if it was stated.
+    pub fn length(&self) -> Option<u64> {
+        self.length
+    }
+
+    /// The version, if it was stated.
+    pub fn version(&self) -> Option<&str> {
+        self.version.as_deref()
+    }
+}
+
+impl Read for ByteStream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.body {
+            Body::File(file) => file.read(buffer),
+            Body::Other(reader) => reader.read(buffer),
+        }
+    }
+}
+
+impl fmt::Debug for ByteStream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ByteStream").field("length", &self.length).finish_non_exhaustive()
+    }
+}
+
+/// Any [`ByteSource`], cheap to clone. Nothing is opened or checked until it is read.
+///
+/// A `Path` converts to a file. A string converts to a `file:`, `data:`, `http:` or `https:` URL if it is
+/// one, and else to a file. So pass a name that you do not trust as a `Path`.
+#[derive(Clone)]
+pub struct Source(Arc<dyn ByteSource>);
+
+impl Source {
+    /// Bytes in memory, such as a `Vec<u8>` or `include_bytes!`.
+    pub fn memory(bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Self {
+        local::Memory::new("memory", bytes).into()
+    }
+
+    /// Standard input, which can be read once.
+    pub fn stdin() -> Self {
+        local::Pipe::new("standard input", io::stdin()).into()
+    }
+
+    /// A pipe, or anything else that can be read once.
+    pub fn reader(reader: impl Read + Send + 'static) -> Self {
+        local::Pipe::new("the stream", reader).into()
+    }
+
+    /// Its name in messages: a path, or a URL without its password and query.
+    pub fn name(&self) -> String {
+        self.0.name()
+    }
+
+    /// The bytes from `offset` on, as [`ByteSource::open`] gives them.
+    pub fn open(&self, offset: u64) -> io::Result<ByteStream> {
+        self.0.open(offset)
+    }
+
+    /// What a line in a playlist from this source refers to, if it may.
+    pub fn resolve(&self, reference: &str) -> Option<Source> {
+        self.0.resolve(reference)
+    }
+
+    /// Tests that the source holds `expected` and keeps the rules of [`ByteSource`]. The error names the
+    /// first rule that it breaks.
+    pub fn check(&self, expected: &[u8]) -> Result<()> {
+        contract::check(self, expected).map_err(|cause| self.blame(cause))
+    }
+
+    /// A source that fails with `cause` when it is opened.
+    pub(crate) fn broken(name: &str, cause: Error) -> Self {
+        local::Broken { name: name.into(), cause }.into()
+    }
+
+    /// Puts the source's name before an error.
+    pub(crate) fn blame(&self, cause: Error) -> Error {
+        Error::new(cause.kind(), format_args!("{}: {cause}", self.name()))
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Source").field(&self.name()).finish()
+    }
+}
+
+impl<S: ByteSource> From<S> for Source {
+    fn from(source: S) -> Self {
+        Self(Arc::new(source))
+    }
+}
+
+impl From<PathBuf> for Source {
+    fn from(path: PathBuf) -> Self {
+        local::LocalFile(path).into()
+    }
+}
+
+impl From<&str> for Source {
+    fn from(location: &str) -> Self {
+        local::from_url(location).unwrap_or_else(|| Path::new(location).into())
+    }
+}
+
+macro_rules! convert_through {
+    ($($from:ty => $through:expr),+) => {$(
+        impl From<$from> for Source {
+            fn from(value: $from) -> Self {
+                $through(&value).into()
+            }
+        }
+    )+};
+}
+
+convert_through!(&Path => PathBuf::from, &PathBuf => PathBuf::from, String => String::as_str, &String => String::as_str);

@@ -1,0 +1,95 @@
+//! An HTTP server on loopback that misbehaves to order.
+#![allow(dead_code, reason = "each test program uses some of these")]
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::{Arc, Mutex},
+};
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// How many came before it.
+    pub number: usize,
+    pub path: String,
+    /// In lower case.
+    pub headers: String,
+}
+
+impl Request {
+    pub fn offset(&self) -> usize {
+        self.headers
+            .split("range: bytes=")
+            .nth(1)
+            .map_or(0, |range| range.split('-').next().unwrap().parse().unwrap())
+    }
+}
+
+pub fn head(status: &str, headers: &str) -> Vec<u8> {
+    format!("HTTP/1.1 {status}\r\nConnection: close\r\n{headers}\r\n").into()
+}
+
+/// The right answer to a request for `file`, whose body breaks off after `most` bytes.
+pub fn ranged(request: &Request, file: &[u8], version: &str, most: usize) -> Vec<u8> {
+    let (start, size) = (request.offset(), file.len());
+    if start >= size {
+        return head(
+            "416 Range Not Satisfiable",
+            &format!("Content-Range: bytes */{size}\r\nContent-Length: 0\r\n"),
+        );
+    }
+    let headers = format!(
+        "Content-Range: bytes {start}-{}/{size}\r\nContent-Length: {}\r\nETag: \"{version}\"\r\n",
+        size - 1,
+        size - start
+    );
+    [&head("206 Partial Content", &headers), &file[start..size.min(start.saturating_add(most))]].concat()
+}
+
+/// The answer of a server that ignores ranges.
+pub fn whole(file: &[u8], most: usize) -> Vec<u8> {
+    [&head("200 OK", &format!("Content-Length: {}\r\n", file.len())), &file[..most.min(file.len())]].concat()
+}
+
+pub struct Web {
+    pub base: String,
+    log: Arc<Mutex<Vec<Request>>>,
+}
+
+impl Web {
+    pub fn start(answer: impl Fn(&Request) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        Self::streaming(move |request, socket| drop(socket.write_all(&answer(request))))
+    }
+
+    pub fn file(file: &[u8]) -> Self {
+        let file = file.to_vec();
+        Self::start(move |request| ranged(request, &file, "1", usize::MAX))
+    }
+
+    pub fn streaming(answer: impl Fn(&Request, &mut TcpStream) + Send + Sync + 'static) -> Self {
+        let (listener, log, answer) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Vec<_>>>::default(), Arc::new(answer));
+        let web = Self { base: format!("http://{}", listener.local_addr().unwrap()), log: log.clone() };
+        std::thread::spawn(move || {
+            for mut socket in listener.incoming().map_while(Result::ok) {
+                let mut lines =
+                    BufReader::new(&socket).lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+                let path = lines.next().unwrap_or_default().split(' ').nth(1).unwrap_or_default().into();
+                let headers = lines.map(|line| line.to_lowercase() + "\n").collect();
+                let request = Request { number: log.lock().unwrap().len(), path, headers };
+                log.lock().unwrap().push(request.clone());
+                let answer = answer.clone();
+                std::thread::spawn(move || answer(&request, &mut socket));
+            }
+        });
+        web
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("{}/{path}", self.base)
+    }
+
+    pub fn requests(&self) -> Vec<Request> {
+        self.log.lock().unwrap().clone()
+    }
+}

@@ -1,0 +1,132 @@
+//! Files that are cut off, damaged or lying.
+
+use pcmflow::{ErrorKind, FileReader, Source};
+
+use crate::{common::*, rig::*};
+
+const KINDS: [&str; 8] = [
+    "a.mp3",
+    "a.flac",
+    "a.opus",
+    "a.ogg",
+    "a.webm",
+    "a.aiff",
+    "-movflags faststart a.m4a",
+    "-c:a alac -movflags faststart alac.m4a",
+];
+
+#[test]
+fn a_file_that_was_cut_off_gives_what_is_there_and_a_warning() {
+    let studio = Studio::new();
+    for name in studio.encode(&KINDS) {
+        let (file, all) = (studio.read(name), decode(studio.path(name)).0);
+        let cut = file[..file.len() * 2 / 3].to_vec();
+        for source in [Source::memory(cut.clone()), piped(cut)] {
+            let (some, warning) = decode(source);
+            assert!(some.len() > all.len() / 3 && all.starts_with(&some), "{name}: {}", some.len());
+            assert!(
+                warning.as_ref().is_some_and(|warning| warning.contains("cut off after")),
+                "{name}: {warning:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn damage_in_the_middle_is_told_of_and_the_rest_plays() {
+    let studio = Studio::new();
+    for name in studio.encode(&["a.flac", "-page_duration 100000 a.opus", "a.m4a"]) {
+        let (mut file, all) = (studio.read(name), decode(studio.path(name)).0);
+        let middle = file.len() / 3;
+        file[middle..middle + 900].fill(0x55);
+        let (some, warning) = decode(Source::memory(file));
+        assert!(
+            warning.as_ref().is_some_and(|warning| warning.contains("damaged in")),
+            "{name}: {warning:?}"
+        );
+        assert!(fidelity(&some[some.len() - 20_000..], &all[all.len() - 20_000..]) > 10.0, "{name}");
+    }
+}
+
+#[test]
+fn a_radio_stream_may_begin_in_the_middle_of_a_frame() {
+    let studio = Studio::new();
+    for name in studio.encode(&["-write_xing 0 a.mp3", "-aac_pns 0 a.aac"]) {
+        let (late, all) = (decode(piped(studio.read(name)[5_001..].into())).0, decode(studio.path(name)).0);
+        assert!(late.len() > all.len() / 2 && all.ends_with(&late[10_000..]), "{name}");
+    }
+}
+
+#[test]
+fn noise_and_bare_samples_are_of_no_known_type() {
+    let quiet = noise(50_000, 1).iter().map(|sample| sample / 200).collect::<Vec<_>>();
+    for samples in (1..40).map(|seed| noise(50_000, seed)).chain([quiet, speech(), vec![-1; 9_000]]) {
+        assert!(
+            FileReader::open(Source::memory(to_bytes(&samples)))
+                .unwrap_err()
+                .to_string()
+                .ends_with("no known type")
+        );
+    }
+}
+
+/// It never ends, so an error proves that the claimed size was not read.
+fn endless(head: &[u8]) -> Source {
+    Source::reader(std::io::Read::chain(std::io::Cursor::new(head.to_vec()), std::io::repeat(0)))
+}
+
+#[test]
+fn absurd_sizes_are_refused_at_once() {
+    for (head, kind, cause) in [
+        (&b"ID3\x04\0\0\x7F\x7F\x7F\x7F"[..], ErrorKind::Limit, "limit is 64 MiB"),
+        (b"RIFF\xFF\xFF\xFF\xFFWAVELIST\xF0\xFF\xFF\xFF", ErrorKind::Limit, "limit is 64 MiB"),
+        (b"\0\0\0\x0CftypM4A \xF0\0\0\0moov", ErrorKind::Limit, "limit is 64 MiB"),
+        (
+            b"\0\0\0\x0CftypM4A \0\0\0\x01free\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF",
+            ErrorKind::Unsupported,
+            "index at the end",
+        ),
+        (
+            b"RIFF\0\0\0\0WAVEfmt \x10\0\0\0\x01\0\xFF\xFF\x40\x1F\0\0\0\0\0\0\x02\0\x10\0data",
+            ErrorKind::Unsupported,
+            "count of 65535",
+        ),
+        (
+            b"\x1A\x45\xDF\xA3\x01\0\x0F\xFF\xFF\xFF\xFF\xFF\x42\x82\x01\0\0\xFF\xFF\xFF\xFF\xFF",
+            ErrorKind::Limit,
+            "limit of 128 MiB",
+        ),
+    ] {
+        let error = FileReader::open(endless(head)).unwrap_err();
+        assert!(error.kind() == kind && error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn no_damage_crashes_or_hangs_the_reader() {
+    let (studio, mut random) = (Studio::new(), fastrand::Rng::with_seed(1));
+    let short: Vec<_> = KINDS
+        .iter()
+        .chain(&["a.aac", "-c:a libvorbis a.mka"])
+        .map(|kind| format!("-t 0.1 -ar 16000 {kind}"))
+        .collect();
+    for name in studio.encode(&short.iter().map(String::as_str).collect::<Vec<_>>()) {
+        let (whole, mut opened) = (studio.read(name), 0);
+        for _ in 0..300 {
+            let mut file = whole.clone();
+            for _ in 0..random.usize(1..4) {
+                let at = random.usize(..file.len().min([60, 1_000, usize::MAX][random.clone().usize(..3)]));
+                file[at] = [0, 1, 0x7F, 0xFF, random.u8(..)][random.usize(..5)];
+            }
+            let Ok(mut reader) = FileReader::open(Source::memory(file)) else { continue };
+            opened += 1;
+            for frame in [0, 700, u64::MAX] {
+                let _ = reader.seek(frame);
+                let chunks = std::iter::from_fn(|| reader.read::<f32>().ok()?);
+                assert!(chunks.flat_map(|chunk| chunk.into_samples()).all(f32::is_finite), "{name}");
+            }
+        }
+        // Ogg has a checksum, so little damage gets past its headers.
+        assert!(opened > if name.contains(".o") { 0 } else { 50 }, "{name}: {opened}");
+    }
+}

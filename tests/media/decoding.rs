@@ -1,0 +1,367 @@
+//! Whole files, against ffmpeg's decoding.
+
+use pcmflow::{Encoding, ErrorKind, FileReader, Source};
+
+use crate::{common::*, rig::*};
+
+const LOSSLESS: [&str; 14] = [
+    "-sample_fmt s16 16.flac",
+    "24.flac",
+    "-ac 6 six.flac",
+    "-c:a flac flac.oga",
+    "-c:a flac flac.mka",
+    "16.aiff",
+    "-c:a pcm_s24be 24.aiff",
+    "-c:a pcm_f32be float.aiff",
+    "-c:a pcm_s8 8.aiff",
+    "-c:a alac 24.m4a",
+    "-c:a alac -sample_fmt s16p -ac 6 six.m4a",
+    "-c:a pcm_s32le -af volume=0.9 32.wav",
+    "-c:a pcm_s16le pcm.mka",
+    "-c:a pcm_s16le pcm.mov",
+];
+
+#[test]
+fn lossless_files_equal_ffmpegs_decoding() {
+    let studio = Studio::new();
+    let mut names = studio.encode(&LOSSLESS);
+    for name in ["sox.flac", "sox.aiff", "sox.aifc"] {
+        studio.run(&format!("sox in.wav {name}"));
+        names.push(name);
+    }
+    names.push("in.wav");
+    for (name, theirs) in names.iter().zip(studio.ffmpegs(&names)) {
+        assert!(decode(studio.path(name)) == (theirs, None), "{name}");
+    }
+    let wide = read_up_to::<f32>(&mut studio.open("in.wav"), usize::MAX);
+    for name in ["24.flac", "24.aiff", "24.m4a"] {
+        let mut reader = studio.open(name);
+        assert_eq!((reader.encoding(), reader.frames()), (Encoding::F32, Some(FRAMES as u64)), "{name}");
+        assert!(read_up_to::<f32>(&mut reader, usize::MAX) == wide, "{name}");
+    }
+    assert_eq!(studio.open("16.flac").encoding(), Encoding::S16);
+}
+
+#[test]
+fn m3_lossy_files_have_their_channels_pitch_and_true_length_with_the_delay_trimmed() {
+    let studio = Studio::new();
+    let mut names = studio.encode(&[
+        "a.mp3",
+        "-ar 8000 -ac 1 -b:a 8k low.mp3",
+        "a.m4a",
+        "-ac 1 -movflags faststart mono.m4a",
+        "-c:a libmp3lame -ac 1 mp3.mp4",
+        "a.ogg",
+        "-ac 6 six.ogg",
+        "a.opus",
+        "-ac 6 six.opus",
+        "-c:a libopus -frame_duration 120 long.opus",
+        "-c:a libopus opus.mp4",
+        "a.webm",
+    ]);
+    for (line, name) in [
+        ("opusenc --quiet in.wav", "enc.opus"),
+        ("sox in.wav", "sox.ogg"),
+        ("ffmpeg -v error -f lavfi -i testsrc=d=1:s=32x32 -i in.wav", "video.mp4"),
+        ("ffmpeg -v error -f lavfi -i testsrc=d=1:s=32x32 -i in.wav -c:v libvpx", "video.webm"),
+    ] {
+        studio.run(&format!("{line} {name}"));
+        names.push(name);
+    }
+    for (name, theirs) in names.iter().zip(studio.ffmpegs(&names)) {
+        let mut reader = studio.open(name);
+        let (format, claimed) = (reader.format(), reader.frames().unwrap());
+        let ours = read_up_to::<i16>(&mut reader, usize::MAX);
+        let (frames, true_length) =
+            ((ours.len() / format.channels()) as f64, FRAMES as f64 * f64::from(format.rate()) / 44_100.0);
+        // ffmpeg leaves the padding of MP4's last packet in, and writes the wrong length for MP3 in it.
+        let slack = if *name == "mp3.mp4" { 1_152.0 } else { 1.0 };
+        assert!(
+            (frames - true_length).abs() <= slack && theirs.len().abs_diff(ours.len()) < 2_304,
+            "{name}: {frames}"
+        );
+        assert!(
+            (claimed as f64 - frames).abs() < 500.0 && reader.warning().is_none(),
+            "{name} claims {claimed}"
+        );
+        assert!(fidelity(&ours, &theirs) > 40.0, "{name}: {}", fidelity(&ours, &theirs));
+    }
+}
+
+#[test]
+fn m3_files_that_state_no_delay_or_length_give_all_that_ffmpeg_gives_also_from_a_pipe() {
+    let studio = Studio::new();
+    let names = studio.encode(&[
+        "-q:a 4 -write_xing 0 variable.mp3",
+        "a.mp2",
+        "a.aac",
+        "-movflags frag_keyframe+empty_moov -frag_duration 500000 fragments.m4a",
+        "-live 1 browser.webm",
+        "-c:a libvorbis vorbis.webm",
+        "-c:a aac aac.mka",
+        "a.mp3",
+        "a.ogg",
+        "a.opus",
+        "a.webm",
+        "a.flac",
+        "a.aiff",
+    ]);
+    for (name, theirs) in names.iter().zip(studio.ffmpegs(&names)) {
+        let (ours, warning) = decode(studio.path(name));
+        assert!(
+            ours.len() == theirs.len() && warning.is_none() && fidelity(&ours, &theirs) > 40.0,
+            "{name}: {warning:?}"
+        );
+        assert!(decode(piped(studio.read(name))) == (ours, None), "{name} from a pipe");
+    }
+    assert_eq!(studio.open("browser.webm").frames(), None);
+}
+
+#[test]
+fn m3_an_index_at_the_end_needs_a_source_that_can_go_there() {
+    let studio = Studio::new();
+    studio.encode(&["a.m4a"]);
+    let error = FileReader::open(piped(studio.read("a.m4a"))).unwrap_err();
+    assert!(error.to_string().contains("its index at the end"), "{error}");
+    assert_eq!(decode(Source::memory(studio.read("a.m4a"))).0.len(), 2 * FRAMES);
+}
+
+#[test]
+fn m3_itunes_states_the_delay_in_a_tag() {
+    let studio = Studio::new();
+    studio.encode(&["edited.m4a", "-use_editlist 0 plain.m4a"]);
+    let boxed = |name: &[u8], body: &[u8]| [&(body.len() as u32 + 8).to_be_bytes(), name, body].concat();
+    let value = format!("\0\0\0\x01\0\0\0\0 00000000 00000400 00000000 {:016X}", FRAMES - 7);
+    let fields = [
+        boxed(b"mean", b"\0\0\0\0com.apple.iTunes"),
+        boxed(b"name", b"\0\0\0\0iTunSMPB"),
+        boxed(b"data", value.as_bytes()),
+    ];
+    // The list of tags is the end of each box around it, and of the file.
+    let (mut file, tag) = (studio.read("plain.m4a"), boxed(b"----", &fields.concat()));
+    for name in [b"moov", b"udta", b"meta", b"ilst"] {
+        let at = file.windows(4).rposition(|window| window == name).unwrap() - 4;
+        let size = u32::from_be_bytes(file[at..at + 4].try_into().unwrap()) + tag.len() as u32;
+        file[at..at + 4].copy_from_slice(&size.to_be_bytes());
+    }
+    assert_same(
+        &decode(Source::memory([file, tag].concat())).0,
+        &decode(studio.path("edited.m4a")).0[..2 * (FRAMES - 7)],
+    );
+}
+
+#[test]
+fn m3_tags_and_a_large_cover_come_as_they_went_in() {
+    let studio = Studio::new();
+    studio.run(
+        "ffmpeg -v error -f lavfi -i nullsrc=s=1200x1200,format=gray,geq=random(1)*255 -frames:v 1 cover.png",
+    );
+    let (cover, tags) = (
+        studio.read("cover.png"),
+        "-metadata title=Été -metadata artist=Björk -metadata album=夜 -metadata genre=Folk",
+    );
+    assert!(cover.len() > 1 << 20);
+    let covered = ["a.mp3", "a.flac", "a.m4a"]
+        .map(|name| format!("-map 0 -map 1 -c:v copy -disposition:v attached_pic {tags} {name}"));
+    let bare =
+        ["a.ogg", "a.wav", "a.webm", "-write_id3v2 1 a.aiff"].map(|output| format!("-map 0 {tags} {output}"));
+    studio.run(&format!("ffmpeg -v error -i in.wav -i cover.png {} {}", covered.join(" "), bare.join(" ")));
+    studio.run("opusenc --quiet --title Été --artist Björk --album 夜 --genre Folk --picture cover.png in.wav a.opus");
+    for name in ["a.mp3", "a.flac", "a.m4a", "a.opus", "a.ogg", "a.wav", "a.webm", "a.aiff"] {
+        let mut reader = studio.open(name);
+        let found = reader.tags().clone();
+        assert_eq!(
+            [&found.title, &found.artist, &found.album].map(|text| text.as_deref()),
+            ["Été", "Björk", "夜"].map(Some),
+            "{name}"
+        );
+        assert!(found.all.iter().any(|(_, value)| value == "Folk"), "{name}: {found:?}");
+        let has_cover = ["a.mp3", "a.flac", "a.m4a", "a.opus"].contains(&name);
+        let picture = found.cover.map(|found| (found.media_type.unwrap(), found.bytes));
+        assert!(picture == has_cover.then(|| ("image/png".into(), cover.clone())), "{name}");
+        assert!(read_up_to::<i16>(&mut reader, usize::MAX).len() >= 2 * FRAMES, "{name}");
+    }
+    assert_eq!(decode(piped(studio.read("a.mp3"))).0.len(), 2 * FRAMES);
+}
+
+#[test]
+fn m1_a_wavs_tags_may_follow_its_audio_and_its_24_bits_may_be_at_either_end_of_32() {
+    let chunk = |id: &[u8], body: &[u8]| [id, &(body.len() as u32).to_le_bytes(), body].concat();
+    let fmt = b"\xFE\xFF\x01\0\x40\x1F\0\0\0\x7D\0\0\x04\0\x20\0\x16\0\x18\0\0\0\0\0\x01\0\0\0\0\0\x10\0\x80\0\0\xAA\0\x38\x9B\x71";
+    for shift in [0, 8] {
+        let data = [0x12_3456_u32, 0xFF_FE01].map(|sample| (sample << shift).to_le_bytes()).concat();
+        let tags = chunk(b"LIST", &[b"INFO", &chunk(b"INAM", b"Caf\xE9\0\0")[..]].concat());
+        let file =
+            chunk(b"RIFF", &[b"WAVE", &chunk(b"fmt ", fmt)[..], &chunk(b"data", &data), &tags].concat());
+        let mut reader = FileReader::open(Source::memory(file)).unwrap();
+        assert_eq!(reader.tags().title.as_deref(), Some("Café"));
+        assert_eq!(read_up_to::<i16>(&mut reader, 9), [0x1234, -2]);
+    }
+}
+
+#[test]
+fn m4_the_name_does_not_matter() {
+    let studio = Studio::new();
+    for name in studio.encode(&["a.mp3", "a.flac", "a.opus", "a.m4a"]) {
+        for alias in ["SONG.WAV", "déjà vu, 2:1 #1.txt", "no extension"] {
+            assert!(
+                decode(studio.write(alias, studio.read(name))) == decode(studio.path(name)),
+                "{name} as {alias}"
+            );
+        }
+    }
+}
+
+#[test]
+fn m5_a_codec_that_cannot_be_decoded_is_named() {
+    let studio = Studio::new();
+    let cases = [
+        ("-c:a ac3 ac3.mp4", "AC-3"),
+        ("-c:a eac3 a.mka", "E-AC-3"),
+        ("-c:a dca -strict -2 dts.mka", "DTS"),
+        ("-c:a adpcm_ima_qt ima.mov", "ima4"),
+        ("-ac 6 six.m4a", "AAC of 6 channels"),
+        ("-profile:a aac_main main.m4a", "AAC Main"),
+        ("-ar 16000 a.spx", "Speex"),
+        ("-mapping_family 255 a.opus", "Opus with no speaker layout"),
+        ("a.wma", "WMA"),
+        ("a.wv", "WavPack"),
+        ("a.ts", "transport stream"),
+        ("-c:a adpcm_ms a.wav", "ADPCM"),
+    ];
+    for (name, (_, codec)) in studio.encode(&cases.map(|case| case.0)).into_iter().zip(cases) {
+        let error = FileReader::open(studio.path(name)).unwrap_err();
+        assert!(error.kind() == ErrorKind::Unsupported && error.to_string().contains(codec), "{error}");
+    }
+    studio.run("ffmpeg -v error -f lavfi -i testsrc=d=1:s=32x32 silent.mp4");
+    assert!(FileReader::open(studio.path("silent.mp4")).unwrap_err().to_string().contains("no audio"));
+    studio.encode(&["-map 0 -map 0 -c:a:0 ac3 -c:a:1 flac both.mka"]);
+    assert_same(&decode(studio.path("both.mka")).0, &decode(studio.path("in.wav")).0);
+}
+
+/// No free encoder writes HE-AAC, so this adds its marks to plain AAC at the rate of its core.
+#[test]
+fn m5_he_aac_plays_its_core_at_the_right_pitch_and_says_so() {
+    let studio = Studio::new();
+    studio.encode(&["-ar 22050 core.m4a", "-ar 22050 core.aac"]);
+    let core = studio.read("core.m4a");
+    let at = core.windows(5).position(|window| window == b"\x13\x90\x56\xE5\0").unwrap();
+    let announced = [b"\x2B\x92\x08\0\0", b"\x13\x90\x56\xE5\xA0"]
+        .map(|config| ("core.m4a", [&core[..at], config, &core[at + 5..]].concat()));
+
+    let (stream, mut unannounced) = (studio.read("core.aac"), Vec::new());
+    let mut rest = &stream[..];
+    while let Some(head) = rest.first_chunk::<7>() {
+        let frame = rest
+            .split_off(..(u32::from_be_bytes(head[2..6].try_into().unwrap()) >> 5 & 0x1FFF) as usize)
+            .unwrap();
+        let bits: String = frame.iter().map(|byte| format!("{byte:08b}")).collect();
+        // A fill element with two bytes of SBR, before the end element.
+        let mut bits = format!(
+            "{}110{:04b}1101{:012b}111",
+            bits.trim_end_matches('0').strip_suffix("111").unwrap(),
+            2,
+            0x5A5
+        );
+        bits.extend(std::iter::repeat_n('0', bits.len().next_multiple_of(8) - bits.len()));
+        bits.replace_range(30..43, &format!("{:013b}", bits.len() / 8));
+        unannounced
+            .extend((0..bits.len()).step_by(8).map(|at| u8::from_str_radix(&bits[at..at + 8], 2).unwrap()));
+    }
+    for (plain, file) in announced.into_iter().chain([("core.aac", unannounced)]) {
+        let mut reader = FileReader::open(Source::memory(file)).unwrap();
+        assert_eq!(reader.format(), format(22_050, 2));
+        assert!((read_up_to(&mut reader, usize::MAX), None) == decode(studio.path(plain)));
+        assert!(reader.warning().unwrap().contains("HE-AAC"));
+    }
+}
+
+#[test]
+fn files_that_were_joined_play_through_in_the_first_ones_format() {
+    let studio = Studio::new();
+    studio.encode(&[
+        "a.opus",
+        "-ac 1 mono.opus",
+        "a.ogg",
+        "-ar 22050 low.ogg",
+        "a.mp3",
+        "-ar 22050 -ac 1 low.mp3",
+    ]);
+    for (first, second, slack) in [
+        ("a.opus", "mono.opus", 0),
+        ("a.ogg", "low.ogg", 2),
+        ("a.ogg", "a.opus", 4),
+        ("a.mp3", "low.mp3", 12_000),
+    ] {
+        let (alone, joined) =
+            (decode(studio.path(first)).0, [studio.read(first), studio.read(second)].concat());
+        let (both, warning) = decode(Source::memory(joined.clone()));
+        assert!(
+            both.len().abs_diff(2 * alone.len()) <= slack && warning.is_none(),
+            "{first} {second}: {} {warning:?}",
+            both.len()
+        );
+        assert_same(&both[..alone.len()], &alone);
+        let mut reader = FileReader::open(Source::memory(joined)).unwrap();
+        for frame in [alone.len() * 3 / 4, 10] {
+            reader.seek(frame as u64).unwrap();
+            assert_same(&read_up_to::<i16>(&mut reader, 1_000), &both[2 * frame..][..1_000]);
+        }
+    }
+}
+
+#[test]
+fn seeking_equals_decoding_from_the_start_and_discarding() {
+    let studio = Studio::empty();
+    // Long enough for jumps in Ogg, which keep 30 s from its end.
+    studio.run(&format!("sox {SPEECH_PATH} in.wav rate 48000 repeat 20 trim 0 45"));
+    let names = studio.encode(&[
+        "a.wav",
+        "-compression_level 0 a.flac",
+        "a.aiff",
+        "-compression_level 9 -q:a 9 a.mp3",
+        "-compression_level 9 -ar 8000 -b:a 8k -write_xing 0 low.mp3",
+        "-compression_level 0 -c:a alac alac.m4a",
+        // Bands that AAC codes as noise are random, so they differ with each place that decoding starts at.
+        "-aac_coder fast -aac_pns 0 a.m4a",
+        "-aac_coder fast -aac_pns 0 -t 12 a.aac",
+        "-aac_coder fast -aac_pns 0 -t 12 -movflags frag_keyframe+empty_moov -frag_duration 500000 fragments.m4a",
+        "a.ogg",
+        "-compression_level 0 a.opus",
+        "-compression_level 0 -b:a 12k -application voip silk.opus",
+        "-compression_level 0 -t 12 a.webm",
+        "-t 12 -c:a libvorbis vorbis.webm",
+        "-t 12 -c:a flac flac.oga",
+    ]);
+    let mut random = fastrand::Rng::with_seed(1);
+    for name in names {
+        let (all, mut reader) = (decode(studio.path(name)).0, studio.open(name));
+        let edges = [all.len() / 4, all.len() - 1, 0, all.len() + 9, 1, all.len(), all.len() - 3_000];
+        for frame in edges.into_iter().chain(std::iter::repeat_with(|| random.usize(..all.len())).take(10)) {
+            reader.seek(frame as u64).unwrap();
+            let (ours, expected) =
+                (read_up_to::<i16>(&mut reader, 2_000), all.get(frame..).unwrap_or_default());
+            assert!(
+                ours == expected[..expected.len().min(2_000)],
+                "{name} at {frame}: {}",
+                fidelity(&ours, &expected[..ours.len()])
+            );
+        }
+        assert_eq!(reader.warning(), None, "{name}");
+    }
+}
+
+#[test]
+fn a_pipe_seeks_forward_alone() {
+    let studio = Studio::new();
+    for name in studio.encode(&["a.wav", "a.mp3", "a.flac", "a.opus"]) {
+        let (all, mut reader) =
+            (decode(studio.path(name)).0, FileReader::open(piped(studio.read(name))).unwrap());
+        reader.seek(90_000).unwrap();
+        assert_eq!(
+            (reader.is_seekable(), reader.seek(5).unwrap_err().kind()),
+            (false, ErrorKind::Unsupported)
+        );
+        assert_same(&read_up_to::<i16>(&mut reader, usize::MAX), &all[180_000..]);
+    }
+}

@@ -1,0 +1,195 @@
+//! A folder of files that other programs write, and a media player on the stepped clock.
+
+use std::{path::PathBuf, process::Output, time::Duration};
+
+use pcmflow::{
+    Engine, Events, FileReader, Format, MediaEvent, MediaItem, MediaPlayer, MediaState, Sample, Source,
+    VirtualClock,
+};
+use tempfile::TempDir;
+
+use crate::{common::*, process::*};
+
+/// Of `in.wav`, which is 44.1 kHz stereo with 24 bits.
+pub const FRAMES: usize = 100_003;
+
+pub struct Studio(TempDir);
+
+impl Studio {
+    pub fn empty() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    /// The two sides of `in.wav` differ.
+    pub fn new() -> Self {
+        let studio = Self::empty();
+        studio.run(&format!(
+            "sox {SPEECH_PATH} -b 24 in.wav rate 44100 remix 1 1v-0.6 delay 0 0.3 trim 0 {FRAMES}s"
+        ));
+        studio
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    #[track_caller]
+    pub fn run(&self, line: &str) -> Vec<u8> {
+        output_of(command(line).current_dir(&self.0))
+    }
+
+    pub fn output(&self, line: &str) -> Output {
+        command(line).current_dir(&self.0).output().unwrap()
+    }
+
+    /// Has one ffmpeg write each of `outputs`, which are flags and a name. Returns the names.
+    #[track_caller]
+    pub fn encode<'a>(&self, outputs: &[&'a str]) -> Vec<&'a str> {
+        self.run(&format!("ffmpeg -v error -y -i in.wav {}", outputs.join(" ")));
+        outputs.iter().map(|output| output.rsplit(' ').next().unwrap()).collect()
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), bytes).unwrap();
+        self.path(name)
+    }
+
+    /// Each file's samples, as one ffmpeg decodes them.
+    pub fn ffmpegs(&self, names: &[&str]) -> Vec<Vec<i16>> {
+        let inputs: String = names.iter().map(|name| format!(" -i {name}")).collect();
+        let outputs: String =
+            (0..names.len()).map(|index| format!(" -map {index}:a:0 -f s16le {index}.raw")).collect();
+        self.run(&format!("ffmpeg -v error -y{inputs}{outputs}"));
+        (0..names.len()).map(|index| from_bytes(&self.read(&format!("{index}.raw")))).collect()
+    }
+
+    #[track_caller]
+    pub fn open(&self, name: &str) -> FileReader {
+        FileReader::open(self.path(name)).unwrap()
+    }
+}
+
+/// Up to `most` samples, which must come with no gap.
+#[track_caller]
+pub fn read_up_to<S: Sample>(reader: &mut FileReader, most: usize) -> Vec<S> {
+    let (mut samples, mut next) = (Vec::new(), None);
+    while samples.len() < most
+        && let Some(chunk) = reader.read::<S>().unwrap()
+    {
+        assert_eq!(
+            next.replace(chunk.position() + chunk.frames() as u64).unwrap_or(chunk.position()),
+            chunk.position()
+        );
+        samples.extend(chunk.samples());
+    }
+    samples.truncate(most);
+    samples
+}
+
+/// The samples and the warning.
+#[track_caller]
+pub fn decode(source: impl Into<Source>) -> (Vec<i16>, Option<String>) {
+    let mut reader = FileReader::open(source).unwrap();
+    (read_up_to(&mut reader, usize::MAX), reader.warning())
+}
+
+pub fn piped(bytes: Vec<u8>) -> Source {
+    Source::reader(std::io::Cursor::new(bytes))
+}
+
+/// How far below `expected` the difference is, in dB, over the samples that both have.
+pub fn fidelity(actual: &[i16], expected: &[i16]) -> f64 {
+    let difference: Vec<_> =
+        actual.iter().zip(expected).map(|(&a, &b)| (f32::from(a) - f32::from(b)) / 32_768.0).collect();
+    decibels(rms(&floats(expected)) / rms(&difference))
+}
+
+pub const RATE: u32 = 8_000;
+pub const STEP: Duration = Duration::from_millis(10);
+
+pub fn raw_item(samples: &[i16], format: Format) -> MediaItem {
+    MediaItem::raw(Source::memory(to_bytes(samples)), format, pcmflow::Encoding::S16)
+}
+
+/// Half a second of one value, at [`RATE`].
+pub fn steady(value: i16) -> MediaItem {
+    raw_item(&[value; 4_000], format(RATE, 1))
+}
+
+pub struct Stage {
+    pub media: MediaPlayer,
+    pub engine: Engine,
+    pub clock: VirtualClock,
+    events: Events<MediaEvent>,
+}
+
+impl Stage {
+    pub fn new() -> Self {
+        Self::at(format(RATE, 1))
+    }
+
+    pub fn at(device: Format) -> Self {
+        let (engine, clock) = stepped(device);
+        let media = MediaPlayer::new(engine.player(device).unwrap()).unwrap();
+        Self { events: media.events(), media, engine, clock }
+    }
+
+    /// Waits for the player's threads, which the stepped clock would outrun: until plenty is queued, or the
+    /// last item is.
+    pub fn settle(&self) {
+        let (control, plenty) = (
+            self.media.control(),
+            self.engine.device_format(pcmflow::Direction::Output).unwrap().frames(ms(100)),
+        );
+        let mut since = (std::time::Instant::now(), control.position());
+        eventually("the player has fed what it can", || {
+            let (status, position) = (self.media.status(), control.position());
+            if position != since.1 {
+                since = (std::time::Instant::now(), position);
+            }
+            let is_buffered = status.duration.is_some_and(|duration| status.buffered >= duration);
+            position.queued() >= plenty
+                || matches!(status.state, MediaState::Ended | MediaState::Stopped)
+                || is_buffered && position.queued() > 0 && since.0.elapsed() > ms(250)
+        });
+    }
+
+    /// What the speaker plays in that time.
+    pub fn hear(&mut self, time: Duration) -> Vec<i16> {
+        let steps = (0..time.as_millis() / 50).flat_map(|_| {
+            self.settle();
+            self.clock.advance(5 * STEP)
+        });
+        integers(&steps.collect::<Vec<_>>())
+    }
+
+    /// What the speaker plays until the player ends, without silence at either end.
+    pub fn hear_all(&mut self) -> Vec<i16> {
+        let mut heard = Vec::new();
+        while self.media.status().state != MediaState::Ended {
+            heard.extend(self.hear(ms(100)));
+            assert!(heard.len() < 2_000_000, "it never ends");
+        }
+        trimmed(&heard).into()
+    }
+
+    /// The values of [`steady`] items, in the order in which they play to the end.
+    pub fn sequence(&mut self) -> Vec<i16> {
+        values_in(&self.hear_all())
+    }
+
+    /// Those since the last call.
+    pub fn events(&mut self) -> Vec<MediaEvent> {
+        std::iter::from_fn(|| self.events.try_next()).collect()
+    }
+}
+
+/// The values that last for longer than a fade.
+pub fn values_in(heard: &[i16]) -> Vec<i16> {
+    heard.chunk_by(|a, b| a == b).filter(|run| run.len() > 200 && run[0] != 0).map(|run| run[0]).collect()
+}

@@ -1,0 +1,161 @@
+//! What we write, as other programs and our own reader read it.
+
+use pcmflow::{Container, Encoding, ErrorKind, Feed, FileWriter, Format, Wait};
+
+use crate::{common::*, rig::*};
+
+/// Each channel has a low tone of its own.
+fn chord(format: Format, frames: usize) -> Vec<i16> {
+    let tones: Vec<_> = (0..format.channels())
+        .map(|channel| tone(60.0 + 13.0 * channel as f64, format.rate(), frames))
+        .collect();
+    integers(&(0..frames).flat_map(|frame| tones.iter().map(move |tone| tone[frame])).collect::<Vec<_>>())
+}
+
+fn write(studio: &Studio, name: &str, format: Format, samples: &[i16]) {
+    let mut file = FileWriter::create(studio.path(name), format).unwrap();
+    for part in samples.chunks(777 * format.channels()) {
+        file.feed(part).wait().unwrap();
+    }
+    file.finish().wait().unwrap();
+}
+
+#[track_caller]
+fn assert_no_complaint(studio: &Studio, line: &str) {
+    let output = studio.output(line);
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && text.is_empty(), "{line}: {text}");
+}
+
+const SHAPES: [(u32, usize, usize); 7] = [
+    (16_000, 1, 20_001),
+    (44_100, 2, 50_003),
+    (48_000, 6, 9_600),
+    (1_000, 3, 1_234),
+    (192_000, 8, 40_000),
+    (8_000, 1, 1),
+    (22_050, 5, 8_192),
+];
+
+#[test]
+fn flac_is_exact_and_has_its_length_and_checksum() {
+    let (studio, mut names) = (Studio::empty(), Vec::new());
+    for (rate, channels, frames) in SHAPES {
+        let (name, audio) = (format!("{rate}.flac"), noise(frames * channels, 1));
+        write(&studio, &name, format(rate, channels), &audio);
+        assert_eq!(studio.open(&name).frames(), Some(frames as u64));
+        assert!(
+            decode(studio.path(&name)) == (audio.clone(), None) && studio.ffmpegs(&[&name]) == [audio],
+            "{name}"
+        );
+        names.push(name);
+    }
+    assert_no_complaint(&studio, &format!("flac -s -w -t {}", names.join(" ")));
+    assert_no_complaint(&studio, "ffmpeg -v warning -i 44100.flac -f null -");
+
+    let wide: Vec<_> =
+        (0..9_000).map(|index| (index * 911 - 4_000_000) as f32 / 8_388_608.0).chain([-1.0]).collect();
+    let mut file = FileWriter::builder(format(48_000, 1))
+        .encoding(Encoding::F32)
+        .create(studio.path("wide.flac"))
+        .unwrap();
+    file.push([&wide[..], &[1.5]].concat()).unwrap();
+    drop(file);
+    assert_same(
+        &read_up_to::<f32>(&mut studio.open("wide.flac"), usize::MAX),
+        &[&wide[..], &[8_388_607.0 / 8_388_608.0]].concat(),
+    );
+    assert_no_complaint(&studio, "flac -s -w -t wide.flac");
+}
+
+#[test]
+fn opus_keeps_its_length_alignment_and_channels() {
+    let studio = Studio::empty();
+    for (rate, channels, frames) in SHAPES {
+        let name = format!("{rate}.opus");
+        write(&studio, &name, format(rate, channels), &chord(format(rate, channels), frames));
+        let expected = chord(format(48_000, channels), (frames * 48_000).div_ceil(rate as usize));
+        let (ours, warning) = decode(studio.path(&name));
+        assert_eq!((ours.len(), warning), (expected.len(), None), "{name}");
+        let report = String::from_utf8(studio.run(&format!("opusinfo {name}"))).unwrap();
+        assert!(report.contains("Playback length") && !report.contains("WARNING"), "{report}");
+        if frames > 1 {
+            let theirs = studio.ffmpegs(&[&name]).remove(0);
+            assert!(
+                theirs.len() == ours.len()
+                    && fidelity(&ours, &expected).min(fidelity(&theirs, &expected)) > 12.0,
+                "{name}"
+            );
+        }
+    }
+    assert_no_complaint(&studio, "ffmpeg -v warning -i 44100.opus -f null -");
+}
+
+#[test]
+fn a_file_with_no_audio_opens() {
+    let studio = Studio::empty();
+    for name in ["a.wav", "a.flac", "a.opus"] {
+        write(&studio, name, format(16_000, 1), &[]);
+        assert_eq!(decode(studio.path(name)), (vec![], None), "{name}");
+    }
+}
+
+#[test]
+fn a_large_wav_keeps_its_room_for_rf64() {
+    let (studio, audio) = (Studio::empty(), ramp(4_200_001));
+    let mut file = FileWriter::create(studio.path("a.wav"), format(48_000, 1)).unwrap();
+    file.push(&audio).unwrap();
+    file.finish().wait().unwrap();
+    assert_eq!(&studio.read("a.wav")[12..16], b"JUNK");
+    assert!(decode(studio.path("a.wav")) == (audio.clone(), None) && studio.ffmpegs(&["a.wav"]) == [audio]);
+    assert_no_complaint(&studio, "sox -V2 a.wav -n");
+}
+
+#[test]
+fn a_pipe_takes_each_container() {
+    for container in [Container::Wav, Container::Flac, Container::OggOpus] {
+        let (studio, builder) =
+            (Studio::empty(), FileWriter::builder(format(48_000, 1)).container(container));
+        let mut pipe = builder.write_to(std::fs::File::create(studio.path("out")).unwrap()).unwrap();
+        let audio = chord(format(48_000, 1), 30_001);
+        pipe.push(&audio).unwrap();
+        pipe.finish().wait().unwrap();
+        let (samples, warning) = decode(studio.path("out"));
+        assert!(
+            samples.len() == audio.len() && warning.is_none() && fidelity(&samples, &audio) > 10.0,
+            "{container:?}"
+        );
+    }
+}
+
+#[test]
+fn nothing_is_replaced_unasked_or_by_a_wrong_setting() {
+    let studio = Studio::empty();
+    let stereo = FileWriter::builder(format(48_000, 2));
+    for (builder, name, kind, cause) in [
+        (stereo, "a.wav", ErrorKind::Io, "it exists already"),
+        (stereo.overwrite(), "a.mp3", ErrorKind::InvalidSetting, "only WAV, FLAC, Ogg Opus and raw PCM"),
+        (
+            stereo.overwrite().bitrate(64_000),
+            "a.flac",
+            ErrorKind::InvalidSetting,
+            "only an Opus file has a bitrate",
+        ),
+        (stereo.overwrite().bitrate(1), "a.opus", ErrorKind::InvalidSetting, "a bitrate of 1 is outside"),
+        (stereo.overwrite().encoding(Encoding::Alaw), "a.FLAC", ErrorKind::InvalidSetting, "not alaw"),
+        (
+            FileWriter::builder(format(48_000, 9)).overwrite(),
+            "a.ogg",
+            ErrorKind::InvalidSetting,
+            "up to 8 channels",
+        ),
+    ] {
+        let error = builder.create(studio.write(name, "precious")).unwrap_err();
+        assert!(
+            error.kind() == kind && error.to_string().contains(cause) && studio.read(name) == b"precious",
+            "{error}"
+        );
+    }
+    drop(stereo.overwrite().create(studio.path("a.wav")).unwrap());
+    assert_eq!(studio.read("a.wav").len(), 44);
+}
