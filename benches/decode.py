@@ -52,7 +52,9 @@ def main() -> None:
             theirs = [*ffmpeg, "-i", file, "-f", "s16le", "-"]
             runs = [(*measure(ours, folder), *measure(theirs, folder)) for _ in range(args.runs)]
             cpu, memory, their_cpu, their_memory = map(statistics.median, zip(*runs, strict=True))
-            print(f"| {name} | {cpu:.2f} | {their_cpu:.2f} | {cpu / their_cpu:.2f} | {memory:.0f} | {their_memory:.0f} |")
+            print(
+                f"| {name} | {cpu:.2f} | {their_cpu:.2f} | {cpu / their_cpu:.2f} | {memory:.0f} | {their_memory:.0f} |"
+            )
 
 
 if __name__ == "__main__":

@@ -178,7 +178,7 @@ vectorised! {
         }))
     }
 
-    #[cfg(feature = "net")]
+    #[cfg(any(feature = "media", feature = "net", feature = "voice"))]
     pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
         let length = a.len().min(b.len());
         let ((a_blocks, a_rest), (b_blocks, b_rest)) = (a[..length].as_chunks::<LANES>(), b[..length].as_chunks::<LANES>());

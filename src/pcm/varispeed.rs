@@ -23,6 +23,7 @@ impl Varispeed {
     /// To join, it needs this many frames from before the next one to be played, and as many from there.
     pub const CONTEXT: usize = TAPS / 2;
     /// The most frames that one call takes.
+    #[cfg(feature = "net")]
     pub const MOST_INPUT: usize = Self::BLOCK + Self::BLOCK / 50 + 4;
 
     pub fn new(format: Format) -> Self {

@@ -35,6 +35,11 @@ impl Cursor {
         self.stream.length
     }
 
+    #[cfg(feature = "media")]
+    pub fn is_local_file(&self) -> bool {
+        matches!(self.stream.body, Body::File(_))
+    }
+
     pub fn is_quick_to_seek(&self) -> bool {
         self.stream.length.is_some() && !self.stream.is_slow_to_seek
     }

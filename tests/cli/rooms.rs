@@ -146,13 +146,13 @@ fn whichever_process_is_killed_a_lossless_stream_fails_loudly_and_keeps_what_arr
     for victim in 0..3 {
         let folder = Folder::new();
         let relay = RelayProcess::start(&folder, "");
-        let listener = relay.listener(&folder, "--force --to out.wav --once");
+        let listener = relay.listener(&folder, "--to out.wav --once");
         let send =
             format!("pcmflow send {} --from - --rate 16000 --codec pcm --delivery lossless", relay.url());
         let mut sender = Process::start(folder.command(&send).stdin(Stdio::piped()));
         let mut input = sender.child.stdin.take().unwrap();
         input.write_all(&to_bytes(&speech())).unwrap();
-        eventually("it arrives", || folder.read("out.wav").len() == folder.read("speech.wav").len());
+        eventually("it arrives", || folder.read("out.wav").ends_with(&to_bytes(&speech())));
         if victim == 1 {
             listener.signal(libc::SIGSTOP);
             let received = relay.metric("bytes_received_total");

@@ -105,7 +105,7 @@ fn focus_outlasts_an_underrun_and_ends_with_a_clear_a_pause_or_a_drop() {
     let (engine, mut clock) = stepped(format(RATE, 1));
     let _music = player(&engine, Focus::Mix, &[1_000; 80_000]);
     let mut voice = engine.player_builder(format(RATE, 1)).focus(Focus::Duck(0.1)).start().unwrap();
-    voice.push(&[0_i16; 400]).unwrap();
+    voice.push([0_i16; 400]).unwrap();
     assert_eq!((values_in(&hear(&mut clock, 300)), hear(&mut clock, 100).last()), (vec![100], Some(&1_000)));
     let endings: [fn(Player) -> Option<Player>; 3] = [
         |voice| Some(voice).inspect(|voice| drop(voice.control().clear())),

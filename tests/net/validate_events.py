@@ -10,7 +10,7 @@ from openai.types.realtime import RealtimeClientEvent, RealtimeServerEvent
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 
-def unknown_fields(value):
+def unknown_fields(value: object) -> list[str]:
     if not isinstance(value, BaseModel):
         return []
     return [*value.model_extra, *(name for _, inner in value for name in unknown_fields(inner))]

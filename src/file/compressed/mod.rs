@@ -31,8 +31,8 @@ const WARM_UP: u64 = 1 << 16;
 /// Decoding this many frames is quicker than a jump.
 const SHORT_HOP: u64 = 1 << 17;
 const MOST_DAMAGED_IN_A_ROW: u32 = 200;
-/// From a file, packets are handed on together until they have this many samples.
-const BATCH: usize = 32 << 10;
+/// From a local file, which never stalls, packets are handed on together: a second, or this many samples.
+const LARGEST_BATCH: usize = 1 << 17;
 
 /// A run of packets with one codec. An Ogg file may be a chain of them.
 struct Link {
@@ -78,6 +78,7 @@ struct Compressed {
     /// The index of the next frame, and of the first that is wanted.
     position: u64,
     wanted: u64,
+    batch: usize,
     packet_samples: Vec<f32>,
     is_over: bool,
     /// It came after audio that is yet to be handed on.
@@ -88,6 +89,7 @@ struct Compressed {
 }
 
 pub(super) fn open(input: Cursor, kind: Kind, start: u64) -> Result<Opened> {
+    let is_local = input.is_local_file();
     let mut demuxer = Demuxer::open(input, kind, start)?;
     let link = Link::begin(&mut demuxer)?;
     let (format, encoding, frames) = (link.decoder.format, link.decoder.encoding, link.trim.length);
@@ -100,6 +102,7 @@ pub(super) fn open(input: Cursor, kind: Kind, start: u64) -> Result<Opened> {
         is_plain: true,
         position: 0,
         wanted: 0,
+        batch: if is_local { LARGEST_BATCH.min(format.millis(1_000) * format.channels()) } else { 1 },
         packet_samples: Vec::new(),
         is_over: false,
         failure: None,
@@ -234,8 +237,8 @@ impl Compressed {
 impl Decode for Compressed {
     fn read(&mut self, samples: &mut Vec<f32>, mask: i32) -> Result<u64> {
         samples.clear();
-        let batch = if self.demuxer.has_length() { BATCH } else { 1 };
-        while samples.len() < batch && !self.is_over && self.failure.is_none() {
+        samples.reserve(self.batch + self.packet_samples.len());
+        while samples.len() < self.batch && !self.is_over && self.failure.is_none() {
             self.failure = self.step(samples, mask).err();
         }
         match &self.failure {

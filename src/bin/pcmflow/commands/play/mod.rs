@@ -19,7 +19,7 @@ use crate::shared::{
 };
 
 /// Enough for large writes.
-const FILE_CAPACITY: Duration = Duration::from_secs(2);
+const FILE_CAPACITY: Duration = Duration::from_millis(1_500);
 /// A change of speed is heard this late.
 const LEAST_CAPACITY: Duration = Duration::from_millis(400);
 
