@@ -7,19 +7,20 @@ demo:
 # Few threads, since many tests run real devices and servers in real time.
 test:
 	@scripts/install-packages test
-	cargo test --locked --no-fail-fast -- --test-threads=3
+	cargo test --locked --tests --no-fail-fast -- --test-threads=3
 	npm test
+	cargo test --locked --doc
 
 lint:
 	@scripts/install-packages lint
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
-	for feature in "" device file voice net agent relay tls nats neural; do \
-		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
-	done
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
+	shellcheck .ci/run scripts/*
 	npm run --silent lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy benches examples
-	shellcheck .ci/run scripts/*
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
+	for feature in "" device file media http system-controls voice net agent relay tls nats neural; do \
+		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
+	done
