@@ -1,5 +1,8 @@
 .PHONY: demo test lint
 
+# `make lint` builds each of these alone.
+FEATURES = device file media http system-controls voice net agent relay tls nats neural
+
 demo:
 	@scripts/install-packages build
 	cargo run --locked --release -- demo
@@ -21,6 +24,6 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
-	for feature in "" device file media http system-controls voice net agent relay tls nats neural; do \
+	for feature in "" $(FEATURES); do \
 		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
 	done

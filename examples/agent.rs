@@ -3,7 +3,7 @@
 //! It needs `OPENAI_API_KEY`. An argument names another endpoint.
 
 use pcmflow::{Engine, Format, Realtime};
-use serde_json::json;
+use serde_json::{Value, json};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -23,19 +23,24 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut microphone = engine.recorder(format).cancel_echo().suppress_noise().start::<i16>()?;
     loop {
         tokio::select! {
-            Some(chunk) = microphone.next() => agent.append(chunk).await?,
+            Some(chunk) = microphone.next() => if agent.append(chunk).await.is_err() { break },
             event = events.next() => {
                 let Some(event) = event else { break };
                 match event["type"].as_str().unwrap_or_default() {
                     "response.output_audio_transcript.done" => println!("{}", event["transcript"]),
                     "conversation.item.truncated" => println!("(cut off after {} ms)", event["audio_end_ms"]),
-                    "response.function_call_arguments.done" => break,
+                    "response.done" if asks_to_hang_up(&event["response"]) => break,
                     "error" => eprintln!("{}", event["error"]["message"]),
                     _ => {}
                 }
             }
         }
     }
-    // This waits until the last word has left the speaker.
+    // This waits until the last word has left the speaker, and says if the session broke off.
     Ok(agent.finish().await?)
+}
+
+fn asks_to_hang_up(response: &Value) -> bool {
+    let mut items = response["output"].as_array().into_iter().flatten();
+    response["status"] == "completed" && items.any(|item| item["name"] == "hang_up")
 }

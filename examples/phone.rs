@@ -39,22 +39,40 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
-async fn serve(mut call: PhoneCall, agent: RealtimeBuilder, path: &str) -> pcmflow::Result<()> {
-    let (mut both_sides, mut file) = (call.two_track(), FileWriter::create(path, Format::new(8_000, 2)?)?);
-    let (agent, _events) = agent.connect(call.voice).await?;
-    agent.send(json!({"type": "response.create", "response": {"instructions": "Greet the caller."}})).await?;
-    let talking = async move {
-        while let Some(chunk) = call.caller.next().await {
-            agent.append(chunk).await?;
+async fn serve(call: PhoneCall, agent: RealtimeBuilder, path: &str) -> pcmflow::Result<()> {
+    let (mut both_sides, PhoneCall { mut caller, voice, .. }) = (call.two_track(), call);
+    let (line, (backlog, mut said)) = (voice.control(), tokio::sync::mpsc::channel(500));
+    // The caller is live, and may speak while the agent is still connecting.
+    let listening = tokio::spawn(async move {
+        while let Some(chunk) = caller.next().await
+            && backlog.send(chunk).await.is_ok()
+        {}
+    });
+    let talking = async {
+        let (agent, mut events) = agent.connect(voice).await?;
+        agent
+            .send(json!({"type": "response.create", "response": {"instructions": "Greet the caller."}}))
+            .await?;
+        loop {
+            tokio::select! {
+                Some(chunk) = said.recv() => if agent.append(chunk).await.is_err() { break },
+                event = events.next() => match event {
+                    Some(event) if event["type"] == "error" => eprintln!("{}", event["error"]["message"]),
+                    Some(_) => {}
+                    None => break,
+                },
+            }
         }
-        Ok(())
+        // The voice is closed by now only if the caller has hung up.
+        if line.error().is_some() { Ok(()) } else { agent.finish().await }
     };
     let recording = async {
+        let mut file = FileWriter::create(path, Format::new(8_000, 2)?)?;
         while let Some(chunk) = both_sides.next().await {
             file.feed(chunk).await?;
         }
         file.finish().await
     };
-    let (talked, recorded) = tokio::join!(talking, recording);
+    let (talked, recorded) = tokio::join!(async { (talking.await, listening.abort()).0 }, recording);
     recorded.and(talked)
 }

@@ -80,11 +80,13 @@ impl RealtimeBuilder {
             InvalidSetting,
             "{model:?} is no model's name"
         );
-        settings.url = format!(
-            "{}{}model={model}",
-            settings.url.trim(),
-            if settings.url.contains('?') { '&' } else { '?' }
-        );
+        let (url, parameter) = (settings.url.trim(), format!("model={model}"));
+        match url.split(['?', '&']).skip(1).find(|part| part.starts_with("model=")) {
+            Some(named) => {
+                ensure!(named == parameter, InvalidSetting, "the URL has {named}, but the model is {model}");
+            }
+            None => settings.url = format!("{url}{}{parameter}", if url.contains('?') { '&' } else { '?' }),
+        }
         let endpoint = Endpoint::new(settings)?;
         let shared = Arc::new(Shared {
             conversation: Mutex::new(Conversation::new()),
@@ -149,7 +151,7 @@ pub struct Realtime {
 }
 
 impl Realtime {
-    /// Sets up a session with a model, such as `gpt-realtime-2.1`.
+    /// Sets up a session with a model, such as `gpt-realtime`.
     pub fn builder(model: impl Into<String>) -> RealtimeBuilder {
         let mut settings = JoinSettings::new(OPENAI);
         (settings.is_room, settings.timeout) = (false, Duration::from_secs(30));

@@ -33,7 +33,8 @@ pub(super) struct PcmReader {
     bytes: Vec<u8>,
     offset: u64,
     is_over: bool,
-    warning: Option<String>,
+    has_odd_layout: bool,
+    cut_off: Option<String>,
 }
 
 impl PcmReader {
@@ -53,10 +54,13 @@ impl PcmReader {
                 &mut tags,
             )?;
         }
-        let warning = has_odd_layout
-            .then(|| "its speaker layout is unusual, so a change of channel count may misplace them".into());
-        Ok(Self { warning, claimed: data_size, is_raw: false, ..Self::new(input, start, format, storage) }
-            .opened(tags))
+        Ok(Self {
+            has_odd_layout,
+            claimed: data_size,
+            is_raw: false,
+            ..Self::new(input, start, format, storage)
+        }
+        .opened(tags))
     }
 
     fn new(mut input: Cursor, start: u64, format: Format, storage: Storage) -> Self {
@@ -74,7 +78,8 @@ impl PcmReader {
             bytes,
             offset: 0,
             is_over: false,
-            warning: None,
+            has_odd_layout: false,
+            cut_off: None,
         }
     }
 
@@ -133,12 +138,12 @@ impl PcmReader {
         if length == 0 {
             self.is_over = true;
             let frames = self.offset / frame_size as u64;
-            self.warning = match (self.claimed, self.bytes.len()) {
+            self.cut_off = match (self.claimed, self.bytes.len()) {
                 (Some(claimed), _) => Some(format!(
                     "it is cut off after {frames} of the {} frames that its header claims",
                     claimed / frame_size as u64
                 )),
-                (None, 0) => self.warning.take(),
+                (None, 0) => None,
                 (None, left) => Some(format!("it is cut off {left} bytes into a frame of {frame_size}")),
             };
         }
@@ -197,7 +202,16 @@ impl Decode for PcmReader {
         Ok(())
     }
 
-    fn warnings(&self) -> Vec<String> {
-        self.warning.iter().cloned().collect()
+    fn is_over(&self) -> bool {
+        self.is_over
+    }
+
+    fn remark(&self) -> Option<String> {
+        self.has_odd_layout
+            .then(|| "its speaker layout is unusual, so a change of channel count may misplace them".into())
+    }
+
+    fn losses(&self) -> Vec<String> {
+        self.cut_off.iter().cloned().collect()
     }
 }

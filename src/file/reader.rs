@@ -13,14 +13,20 @@ use crate::{
 };
 
 pub(super) trait Decode: Send {
-    /// Replaces `samples` with the next frames, or with none at the end, and returns the index of the first.
-    /// Integer samples, aligned to the top of 32 bits, keep only the bits of `mask`.
+    /// Replaces `samples` with the next frames, and returns the index of the first. On the way to a seek's
+    /// target they may be none. Integer samples, aligned to the top of 32 bits, keep only the bits of `mask`.
     fn read(&mut self, samples: &mut Vec<f32>, mask: i32) -> Result<u64>;
+
+    fn is_over(&self) -> bool;
 
     /// Moves to `frame`, or to somewhere before it.
     fn approach(&mut self, frame: u64) -> Result<()>;
 
-    fn warnings(&self) -> Vec<String>;
+    /// What is wrong with audio that is all there.
+    fn remark(&self) -> Option<String>;
+
+    /// What audio is not there.
+    fn losses(&self) -> Vec<String>;
 }
 
 pub(super) struct Opened {
@@ -99,13 +105,18 @@ impl FileReader {
 
     /// What was wrong with the audio so far, which could be read all the same.
     pub fn warning(&self) -> Option<String> {
-        let mut warnings = self.opened.decoder.warnings();
-        warnings.extend(match (self.gaps)() {
+        let warnings: Vec<_> = self.opened.decoder.remark().into_iter().chain(self.losses()).collect();
+        (!warnings.is_empty()).then(|| format!("{}: {}", self.source.name(), warnings.join("; ")))
+    }
+
+    pub(crate) fn losses(&self) -> Vec<String> {
+        let mut losses = self.opened.decoder.losses();
+        losses.extend(match (self.gaps)() {
             0 => None,
             1 => Some("audio is missing where the connection dropped".into()),
             gaps => Some(format!("audio is missing in {gaps} places where the connection dropped")),
         });
-        (!warnings.is_empty()).then(|| format!("{}: {}", self.source.name(), warnings.join("; ")))
+        losses
     }
 
     /// Whether [`seek`](Self::seek) can go back. A pipe or a radio stream cannot.
@@ -133,28 +144,30 @@ impl FileReader {
     /// As `i16`, wider integers lose their low bits with no rounding, as they do in ffmpeg.
     pub fn read<S: Sample>(&mut self) -> Result<Option<Chunk<S>>> {
         let mut floats = std::mem::take(&mut self.floats);
-        let position = self.read_floats(&mut floats, size_of::<S>() == 2)?;
+        let position = loop {
+            match self.read_floats(&mut floats, size_of::<S>() == 2)? {
+                Some(_) if floats.is_empty() => {}
+                position => break position,
+            }
+        };
         self.floats = floats;
         Ok(position.map(|position| Chunk::new(&self.floats, self.format(), position, None)))
     }
 
-    /// Replaces `samples` with the next frames, and returns the index of the first.
+    /// Replaces `samples` with the next frames, and returns the index of the first. A long seek returns
+    /// with none many times, so that it can be given up.
     pub(crate) fn read_floats(&mut self, samples: &mut Vec<f32>, as_16_bits: bool) -> Result<Option<u64>> {
         let (channels, mask) = (self.format().channels(), if as_16_bits { -1 << 16 } else { -1 });
-        loop {
-            let start = self.opened.decoder.read(samples, mask).map_err(|cause| self.source.blame(cause))?;
-            let end = start + (samples.len() / channels) as u64;
-            if samples.is_empty() {
-                self.opened.frames = Some(end);
-                return Ok(None);
-            }
-            if end > self.position {
-                let first = start.max(self.position);
-                samples.drain(..(first - start) as usize * channels);
-                self.position = end;
-                return Ok(Some(first));
-            }
+        let start = self.opened.decoder.read(samples, mask).map_err(|cause| self.source.blame(cause))?;
+        let end = start + (samples.len() / channels) as u64;
+        if samples.is_empty() && self.opened.decoder.is_over() {
+            self.opened.frames = Some(end);
+            return Ok(None);
         }
+        let first = self.position.clamp(start, end);
+        samples.drain(..(first - start) as usize * channels);
+        self.position = self.position.max(end);
+        Ok(Some(first))
     }
 
     #[cfg(feature = "media")]

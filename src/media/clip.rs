@@ -50,7 +50,7 @@ impl Clip {
             samples.append(&mut part);
             check_length(reader.format(), samples.len()).map_err(|cause| reader.source().blame(cause))?;
         }
-        ensure!(reader.warning().is_none(), InvalidAudio, "{}", reader.warning().unwrap_or_default());
+        ensure!(reader.losses().is_empty(), InvalidAudio, "{}", reader.warning().unwrap_or_default());
         Self::new(reader.format(), samples)
     }
 

@@ -153,6 +153,7 @@ impl Shared {
             shelf.facts.iter_mut().for_each(|facts| facts.frames = reader.frames());
             match read {
                 _ if shelf.seek.is_some() => continue,
+                Ok(Some(_)) if samples.is_empty() => continue,
                 Ok(Some(position)) => {
                     let frames = (samples.len() / format.channels()) as u64;
                     (shelf.frames, shelf.decoded_to) = (shelf.frames + frames, position + frames);

@@ -199,9 +199,9 @@ impl MediaPlayer {
         self.steer(|transport| transport.set_progress_interval(interval))
     }
 
-    /// Ends once this much more has been heard, wherever in the queue that is. `None` calls that off.
-    pub fn end_after(&self, length: Option<Duration>) {
-        self.steer(|transport| transport.end_after(length));
+    /// Stops once this much more has been heard, wherever in the queue that is. `None` calls that off.
+    pub fn stop_after(&self, length: Option<Duration>) {
+        self.steer(|transport| transport.stop_after(length));
     }
 
     /// The state, the position and all else that a display needs.

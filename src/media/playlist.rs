@@ -40,7 +40,12 @@ pub(super) fn read(source: &Source) -> Result<Vec<MediaItem>> {
             title = title_in(info);
         } else if !line.is_empty() && !line.starts_with('#') {
             ensure!(items.len() < MOST_ITEMS, Limit, "the playlist has over {MOST_ITEMS} items");
-            let refused = || Source::broken(line, error!(Denied, "{} may not refer to it", source.name()));
+            let refused = || {
+                Source::broken(
+                    &Source::from(line).name(),
+                    error!(Denied, "{} may not refer to it", source.name()),
+                )
+            };
             let item = MediaItem::new(source.resolve(line).unwrap_or_else(refused));
             items.push(title.take().into_iter().fold(item, MediaItem::title));
         }

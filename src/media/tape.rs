@@ -34,9 +34,9 @@ impl Tape {
         self.start + self.run.as_ref().map_or(0, |run| run.format.rescale_up(run.frames, self.format))
     }
 
-    /// Replaces `output` with what is ready for the feed. Some is held back until more comes or it is flushed.
+    /// Appends to `output` what is ready for the feed. Some is held back until more comes or it is flushed.
     pub fn append(&mut self, samples: &[f32], format: Format, speed: f64, output: &mut Vec<f32>) {
-        output.clear();
+        let before = output.len();
         if self.run.as_ref().is_some_and(|run| run.format != format) {
             self.end_run(speed, output);
         }
@@ -48,16 +48,16 @@ impl Tape {
             speed,
             output,
         );
-        self.tie(output, self.stretcher.position());
+        self.tie(&output[before..], self.stretcher.position());
     }
 
-    /// Replaces `output` with all that was held back.
+    /// Appends to `output` all that was held back.
     pub fn flush(&mut self, speed: f64, output: &mut Vec<f32>) {
-        output.clear();
+        let before = output.len();
         if self.run.is_some() {
             self.end_run(speed, output);
             self.stretcher.finish(speed, output);
-            self.tie(output, self.start);
+            self.tie(&output[before..], self.start);
         }
     }
 

@@ -96,6 +96,8 @@ impl Endpoint {
             };
             error!(InvalidSetting, "{label:?} is no {wanted}")
         })?;
+        // A request must name a path, even if it has only a query.
+        let uri = uri.to_string().parse().unwrap_or(uri);
         let has_port = uri.authority().is_some_and(|authority| {
             authority.as_str().rsplit(']').next().is_some_and(|end| end.contains(':'))
         });
@@ -168,6 +170,11 @@ impl Endpoint {
                     _ => ErrorKind::Network,
                 };
                 let body = String::from_utf8_lossy(response.body().as_deref().unwrap_or_default());
+                let secrets = self.headers.iter().filter(|(name, _)| *name != SEC_WEBSOCKET_PROTOCOL);
+                let secrets = secrets.filter_map(|(_, value)| value.to_str().ok()?.split_whitespace().last());
+                let body = secrets
+                    .filter(|secret| secret.len() > 6)
+                    .fold(body.into_owned(), |body, secret| body.replace(secret, "…"));
                 Err(failure(kind, &format_args!("{}: {}", response.status(), one_line(&body))))
             }
             Ok(Err(tungstenite::Error::Io(cause))) => Err(failure(ErrorKind::Network, &cause)),

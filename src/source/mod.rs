@@ -116,7 +116,7 @@ impl fmt::Debug for ByteStream {
 /// A `Path` converts to a file. A string converts to a `file:`, `data:`, `http:` or `https:` URL if it is
 /// one, and else to a file. So pass a name that you do not trust as a `Path`.
 #[derive(Clone)]
-pub struct Source(Arc<dyn ByteSource>);
+pub struct Source(Arc<dyn ByteSource>, Option<Arc<Path>>);
 
 impl Source {
     /// Bytes in memory, such as a `Vec<u8>` or `include_bytes!`.
@@ -137,6 +137,11 @@ impl Source {
     /// Its name in messages: a path, or a URL without its password and query.
     pub fn name(&self) -> String {
         self.0.name()
+    }
+
+    /// Its path, if it is a local file.
+    pub fn path(&self) -> Option<&Path> {
+        self.1.as_deref()
     }
 
     /// The bytes from `offset` on, as [`ByteSource::open`] gives them.
@@ -174,13 +179,13 @@ impl fmt::Debug for Source {
 
 impl<S: ByteSource> From<S> for Source {
     fn from(source: S) -> Self {
-        Self(Arc::new(source))
+        Self(Arc::new(source), None)
     }
 }
 
 impl From<PathBuf> for Source {
     fn from(path: PathBuf) -> Self {
-        local::LocalFile(path).into()
+        Self(Arc::new(local::LocalFile(path.clone())), Some(path.into()))
     }
 }
 

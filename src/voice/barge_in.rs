@@ -16,7 +16,7 @@ const MOST_UTTERANCES: usize = 1 << 16;
 #[non_exhaustive]
 pub struct Interruption {
     /// The utterance that was playing, as [`BargeIn::begin_utterance`] numbered it. Those before it were
-    /// heard whole, and none of those after it. Audio from before the first is utterance 0.
+    /// heard whole unless an earlier interruption cut them, and none of those after it. Audio from before the first is utterance 0.
     pub utterance: u64,
     /// The frames of it that were heard.
     pub heard: u64,
@@ -67,12 +67,13 @@ pub struct BargeIn {
     hold: Option<Hold>,
     /// The number and start of the utterance being heard, and of those after it.
     utterances: VecDeque<(u64, Mark)>,
+    count: u64,
 }
 
 impl BargeIn {
     /// Gives way by pausing, so a false alarm loses nothing.
     pub fn new(control: Control) -> Self {
-        Self { utterances: [(0, control.mark())].into(), control, duck: None, hold: None }
+        Self { utterances: [(0, control.mark())].into(), count: 0, control, duck: None, hold: None }
     }
 
     /// Gives way by playing on at a share of the volume, from 0 to 1.
@@ -85,13 +86,13 @@ impl BargeIn {
 
     /// Says that the audio fed from now on is a new utterance, and returns its number, counted from 1.
     pub fn begin_utterance(&mut self) -> u64 {
-        let number = self.utterances.back().map_or(0, |(last, _)| last + 1);
+        self.count += 1;
         while self.utterances.get(1).is_some_and(|(_, start)| start.outcome().is_some()) {
             self.utterances.pop_front();
         }
         self.utterances.truncate(MOST_UTTERANCES - 1);
-        self.utterances.push_back((number, self.control.mark()));
-        number
+        self.utterances.push_back((self.count, self.control.mark()));
+        self.count
     }
 
     /// Holds the feed when speech starts, clears it when the speech is sustained, and else resumes it
@@ -140,6 +141,8 @@ impl BargeIn {
         self.resume();
         let cut = clearing.await;
         let begun = self.utterances.iter().rposition(|(_, start)| start.position() <= cut.index).unwrap_or(0);
+        // The later ones are gone, and must not pass for heard at the next clear.
+        self.utterances.truncate(begun + 1);
         let (utterance, start) = &self.utterances[begun];
         Interruption { utterance: *utterance, heard: cut.heard_since(start), cut }
     }

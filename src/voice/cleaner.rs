@@ -16,12 +16,13 @@ use crate::{
 /// [`captured_at`](crate::Chunk::captured_at) allows for it.
 impl RecorderBuilder {
     /// Removes what the microphone picks up of this engine's speaker, which is opened if need be. The
-    /// two may differ in rate and clock. It delays the audio by 6 ms.
+    /// two may differ in rate and clock. It delays the audio by about 6 ms, and by a period more for each
+    /// change of rate on the way to and from 16 or 48 kHz, where the filters run.
     pub fn cancel_echo(self) -> Self {
         self.plan(|plan| plan.cancels_echo = true)
     }
 
-    /// Turns down steady noise, such as hum and hiss. It delays the audio by 6 ms.
+    /// Turns down steady noise, such as hum and hiss. It delays the audio by about 6 ms.
     pub fn suppress_noise(self) -> Self {
         self.plan(|plan| plan.suppresses_noise = true)
     }

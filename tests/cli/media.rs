@@ -37,7 +37,13 @@ fn a_playlist_plays_on_past_a_bad_item_and_the_status_says_so() {
         (status, messages.as_str(), &folder.json("s.json")["items"]["failures"]),
         (1, expected, &2.into())
     );
-    assert!(folder.pipe("pcmflow play list --to é.flac --force", &[]).2.contains("is also an input"));
+    for flags in ["--to é.flac --force", "--to - --stats é.flac"] {
+        assert!(folder.pipe(&format!("pcmflow play list {flags}"), &[]).2.contains("is also an input"));
+    }
+
+    let silent = Web::streaming(|_, socket| drop(socket.read(&mut [0])));
+    folder.write("web.m3u", silent.url("a"));
+    assert!(folder.pipe("pcmflow play web.m3u --to - --timeout 200ms", &[]).2.contains("silent for 200ms"));
 }
 
 #[test]
@@ -45,6 +51,7 @@ fn the_flags_set_the_start_speed_volume_and_repetition() {
     let (folder, all) = (Folder::new(), speech());
     let play = |flags: &str| from_bytes(&folder.run(&format!("pcmflow play speech.wav --to - {flags}")));
     assert_same(&play("--start 1500ms --duration 1s"), &all[24_000..40_000]);
+    assert!(play("--start 1s --duration 0s").is_empty() && play("--start 1h").is_empty());
     assert_same(&play("--repeat one --duration 20s"), &all.repeat(9)[..320_000]);
     assert!(play("--speed 2").len().abs_diff(all.len() / 2) < 300);
     assert!((rms(&floats(&play("--volume 0.5"))) / rms(&floats(&all)) - 0.5).abs() < 0.001);

@@ -167,11 +167,40 @@ fn progress_comes_at_its_interval_and_the_volume_applies() {
 }
 
 #[test]
-fn it_ends_after_a_set_time_to_the_frame() {
+fn it_stops_after_a_set_time_to_the_frame() {
     let mut stage = playing(counting());
     stage.media.set_repeat(pcmflow::Repeat::One);
-    stage.media.end_after(Some(format(RATE, 1).duration(24_777)));
+    stage.media.stop_after(Some(format(RATE, 1).duration(24_777)));
     assert_same(&stage.hear_all(), &[ramp(24_000), ramp(777)].concat());
+}
+
+#[test]
+fn a_limit_that_is_lifted_at_the_last_moment_loses_nothing() {
+    let mut stage = Stage::new();
+    stage.media.add(counting()).unwrap();
+    stage.media.stop_after(Some(ms(130)));
+    stage.media.play();
+    eventually("it has fed up to the limit", || stage.media.control().position().accepted == 1_040);
+    stage.media.stop_after(None);
+    assert_same(&stage.hear_all(), &ramp(24_000));
+}
+
+#[test]
+fn a_seek_that_never_arrives_is_given_up_with_its_item() {
+    struct Endless(#[allow(dead_code, reason = "it tells when it is dropped")] mpsc::Sender<()>);
+
+    impl Read for Endless {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            io::repeat(1).read(buffer)
+        }
+    }
+
+    let (sender, receiver) = mpsc::channel();
+    let item = MediaItem::raw(Source::reader(Endless(sender)), format(RATE, 1), Encoding::S16);
+    let mut stage = playing(item.start_at(Duration::MAX));
+    eventually("it is open", || stage.events().iter().any(|event| matches!(event, MediaEvent::Started(_))));
+    stage.media.stop();
+    assert_eq!(receiver.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
 }
 
 /// A pipe that gives what it is sent, and blocks meanwhile.

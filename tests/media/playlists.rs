@@ -52,7 +52,10 @@ fn its_titles_show_where_a_file_has_none() {
 #[test]
 fn a_remote_one_is_relative_to_where_it_landed_and_names_no_local_file() {
     let studio = Studio::new();
-    let list = format!("a b.mp3\n/root.mp3\nfile://{0}\n{0}", studio.path("in.wav").display());
+    let list = format!(
+        "a b.mp3\n/root.mp3\nfile://{0}\n{0}\nrtsp://me:secret@host/a?secret",
+        studio.path("in.wav").display()
+    );
     let web = Web::start(move |request| match request.path.as_str() {
         "/list.m3u" => head("301 Moved Permanently", "Location: /new/list.m3u\r\n"),
         "/new/list.m3u" => whole(list.as_bytes(), usize::MAX),
@@ -60,6 +63,7 @@ fn a_remote_one_is_relative_to_where_it_landed_and_names_no_local_file() {
     });
     assert_eq!(names(web.url("list.m3u"))[..2], [web.url("new/a b.mp3"), web.url("root.mp3")]);
     let items = MediaItem::read_playlist(web.url("list.m3u")).unwrap();
+    assert_eq!(items[4].source().name(), "rtsp://host");
     let kinds = [2, 3].map(|index| FileReader::open(items[index].source().clone()).unwrap_err().kind());
     assert_eq!(kinds, [ErrorKind::Denied, ErrorKind::Network]);
 }

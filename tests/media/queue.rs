@@ -1,6 +1,9 @@
 //! Several items.
 
-use pcmflow::{Converter, ItemId, MediaEvent, MediaItem, MediaState, Repeat, Source};
+use pcmflow::{
+    Converter, Encoding, FileWriter, ItemId, MediaEvent, MediaItem, MediaPlayer, MediaState, Repeat, Source,
+    Wait,
+};
 
 use crate::{common::*, rig::*, web::*};
 
@@ -45,6 +48,25 @@ fn a_tone_cut_into_three_files_plays_with_no_gap() {
             (stage.media.control().position().heard, stage.media.control().stats().underruns),
             (expected.len() as u64, 0)
         );
+    }
+}
+
+#[test]
+fn items_of_any_shortness_join_as_one_stream_would() {
+    let (from, to, audio) = (format(RATE, 1), format(44_100, 1), noise(8_000, 1));
+    let mut converter = Converter::new(from, to);
+    let expected = [converter.convert(&audio).unwrap().to_vec(), converter.finish().to_vec()].concat();
+    for frames in [80, 1] {
+        let studio = Studio::empty();
+        let file =
+            FileWriter::builder(to).encoding(Encoding::F32).capacity(ms(2_000)).create(studio.path("a.wav"));
+        let media = MediaPlayer::new(file.unwrap()).unwrap();
+        audio.chunks(frames).take(100).for_each(|part| drop(media.add(raw_item(part, from))));
+        media.play();
+        media.finish().wait().unwrap();
+        // Single frames are shorter than the resampler's reach, so it is enough that they end.
+        let written = read_up_to::<f32>(&mut studio.open("a.wav"), usize::MAX);
+        assert!(if frames == 1 { written.len() > 550 } else { written == expected });
     }
 }
 
@@ -151,6 +173,9 @@ fn a_shuffle_plays_each_item_once_and_can_be_undone() {
     assert!(order[0] == 1 && !order.is_sorted() && stage.media.items()[..12] == ids);
     order.sort();
     assert_eq!(order, (1..=13).collect::<Vec<_>>());
+    stage.media.set_shuffle(true);
+    stage.media.play();
+    assert_eq!(stage.sequence().len(), 13);
     stage.media.jump(ids[10]).unwrap();
     stage.media.set_shuffle(false);
     stage.media.play();

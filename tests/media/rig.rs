@@ -171,7 +171,7 @@ impl Stage {
     /// What the speaker plays until the player ends, without silence at either end.
     pub fn hear_all(&mut self) -> Vec<i16> {
         let mut heard = Vec::new();
-        while self.media.status().state != MediaState::Ended {
+        while !matches!(self.media.status().state, MediaState::Ended | MediaState::Stopped) {
             heard.extend(self.hear(ms(100)));
             assert!(heard.len() < 2_000_000, "it never ends");
         }

@@ -54,11 +54,11 @@ impl Callback for &Door {
     fn on_request(self, request: &Request, response: Response) -> Result<Response, ErrorResponse> {
         let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
         let (status, message) = if header("authorization") != Some(&format!("Bearer {KEY}")) {
-            (401, "Incorrect API key provided")
+            (401, format!("Incorrect API key provided: {}", header("authorization").unwrap_or_default()))
         } else if header("openai-beta").or(header("sec-websocket-protocol")).is_some() {
-            (400, "The beta interface is gone")
+            (400, "The beta interface is gone".into())
         } else if request.uri() != &format!("/v1/realtime?model={MODEL}")[..] {
-            (404, "The model does not exist")
+            (404, format!("There is nothing at {}", request.uri()))
         } else {
             return Ok(response);
         };

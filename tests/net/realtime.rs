@@ -316,10 +316,20 @@ async fn wrong_settings_are_refused_with_the_cause_and_the_key_is_never_shown() 
     let player = |rate| engine.player(format(rate, 1)).unwrap();
     let (_, refused) = tokio::join!(door.accept(), builder(&door).key("sk-wrong").connect(player(24_000)));
     let error = refused.unwrap_err();
-    assert!(error.kind() == ErrorKind::Denied && error.to_string().contains("Incorrect API key"), "{error}");
+    assert!(
+        error.kind() == ErrorKind::Denied
+            && error.to_string().contains("Incorrect API key provided: Bearer …"),
+        "{error}"
+    );
+    let bare = builder(&door).url(door.url().replace("/v1/realtime", ""));
+    let (_, refused) = tokio::join!(door.accept(), bare.connect(player(24_000)));
+    assert!(refused.unwrap_err().to_string().contains("nothing at /?model="));
+    let named = builder(&door).url(format!("{}?model={MODEL}", door.url()));
+    assert!(matches!(tokio::join!(door.accept(), named.connect(player(24_000))), (Some(_), Ok(_))));
     for (wrong, rate, cause) in [
         (builder(&door), 16_000, "the model speaks 24000 Hz mono"),
         (Realtime::builder("a&b=c").url(door.url()), 24_000, "no model's name"),
+        (builder(&door).url(door.url() + "?model=other"), 24_000, "the URL has model=other"),
         (builder(&door).key("sk-test\r\nX: y"), 24_000, "characters that no token has"),
         (builder(&door).header("a b", "sk-test"), 24_000, "header"),
     ] {

@@ -52,6 +52,8 @@ fn the_interruption_names_the_utterance_that_was_playing() {
         let interruption = barge_in.clear().wait();
         assert_eq!((interruption.utterance, interruption.heard), (utterance, heard), "at {time} ms");
         clock.advance(ms(10));
+        let again = barge_in.clear().wait();
+        assert_eq!((again.utterance, again.heard, again.cut.cleared), (utterance, heard, 0));
         assert_eq!(barge_in.begin_utterance(), 4);
         player.push(ramp(1_600)).unwrap();
         clock.advance(ms(50));

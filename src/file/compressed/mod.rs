@@ -30,6 +30,8 @@ use crate::{
 const WARM_UP: u64 = 1 << 16;
 /// Decoding this many frames is quicker than a jump.
 const SHORT_HOP: u64 = 1 << 17;
+/// A read returns after this many packets, even if it passed over them all.
+const MOST_STEPS: usize = 128;
 const MOST_DAMAGED_IN_A_ROW: u32 = 200;
 /// From a local file, which never stalls, packets are handed on together: a second, or this many samples.
 const LARGEST_BATCH: usize = 1 << 17;
@@ -238,7 +240,10 @@ impl Decode for Compressed {
     fn read(&mut self, samples: &mut Vec<f32>, mask: i32) -> Result<u64> {
         samples.clear();
         samples.reserve(self.batch + self.packet_samples.len());
-        while samples.len() < self.batch && !self.is_over && self.failure.is_none() {
+        for _ in 0..MOST_STEPS {
+            if samples.len() >= self.batch || self.is_over || self.failure.is_some() {
+                break;
+            }
             self.failure = self.step(samples, mask).err();
         }
         match &self.failure {
@@ -263,12 +268,20 @@ impl Decode for Compressed {
         Ok(())
     }
 
-    fn warnings(&self) -> Vec<String> {
+    fn is_over(&self) -> bool {
+        self.is_over
+    }
+
+    fn remark(&self) -> Option<String> {
+        self.link.decoder.warning()
+    }
+
+    fn losses(&self) -> Vec<String> {
         let flaws = match self.flaws.0 {
             0 => None,
             1 => Some("its audio is damaged in one place".into()),
             count => Some(format!("its audio is damaged in {count} places")),
         };
-        [self.link.decoder.warning(), flaws, self.cut_off.clone()].into_iter().flatten().collect()
+        [flaws, self.cut_off.clone()].into_iter().flatten().collect()
     }
 }

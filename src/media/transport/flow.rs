@@ -59,14 +59,21 @@ impl Transport {
     fn fill(&mut self) -> Result<()> {
         for _ in 0..MOST_STEPS {
             self.preload();
-            let index =
-                self.turns.iter().position(|turn| turn.end.is_none()).filter(|_| self.allowance() > 0);
-            let Some(index) = index else { return self.drain() };
+            self.push()?;
+            if self.allowance() == 0 {
+                self.drain();
+                return Ok(());
+            }
+            let Some(index) = self.turns.iter().position(|turn| turn.end.is_none()) else {
+                let has_more =
+                    self.turns.len() == MOST_TURNS && self.successor(&self.turns[MOST_TURNS - 1]).is_some();
+                return if has_more { self.flush_at_last_moment() } else { self.flush() };
+            };
             let room = self.control.queue.spare();
             if room == 0 {
                 return Ok(());
             }
-            if !self.feed_from(index, room)? {
+            if !self.feed_from(index, room) {
                 return self.wait_for(index);
             }
         }
@@ -74,8 +81,8 @@ impl Transport {
         Ok(())
     }
 
-    /// Feeds about `room` frames of a turn, or notes its end. Returns false if its deck has nothing yet.
-    fn feed_from(&mut self, index: usize, room: u64) -> Result<bool> {
+    /// Puts about `room` frames of a turn on the tape, or notes its end. Returns false if its deck has nothing yet.
+    fn feed_from(&mut self, index: usize, room: u64) -> bool {
         let turn = &mut self.turns[index];
         let (format, ready, has_ended, is_finite) = {
             let shelf = turn.deck.shelf();
@@ -99,45 +106,69 @@ impl Transport {
                 // Across a network, only a mark brings word of this place.
                 drop(self.control.mark());
             }
-            return Ok(has_ended);
+            return has_ended;
         };
         turn.anchor.get_or_insert((self.tape.end(), piece.position));
         let frames = (self.format.rescale(room, format) as f32 * self.speed) as usize;
         let end = piece.samples.len().min(start + frames.max(1) * format.channels());
         self.tape.append(&piece.samples[start..end], format, self.speed.into(), &mut self.output);
         turn.in_hand = (end < piece.samples.len()).then_some((piece, end));
-        (self.is_starved, self.is_drained) = (false, false);
-        self.push().map(|()| true)
+        self.is_starved = false;
+        true
     }
 
+    /// What is past the limit waits, since the limit may yet be lifted.
     fn push(&mut self) -> Result<()> {
         let frames = self.allowance().min((self.output.len() / self.format.channels()) as u64);
-        self.control.queue.push(&self.output[..frames as usize * self.format.channels()], None)
-    }
-
-    /// Lets out all that is held back, and tells the feed that no more follows for now.
-    fn drain(&mut self) -> Result<()> {
-        if !std::mem::replace(&mut self.is_drained, true) {
-            self.tape.flush(self.speed.into(), &mut self.output);
-            self.push()?;
-            drop(self.control.drain());
+        if frames > 0 {
+            let samples = frames as usize * self.format.channels();
+            self.control.queue.push(&self.output[..samples], None)?;
+            self.output.drain(..samples);
+            self.is_drained = false;
         }
         Ok(())
     }
 
-    fn wait_for(&mut self, index: usize) -> Result<()> {
-        // A file is in no hurry, and must not depend on how the threads were timed.
-        if matches!(self.control.queue.destination, Destination::File { .. }) {
-            return Ok(());
+    /// Tells the feed that no more follows for now.
+    fn drain(&mut self) {
+        if !std::mem::replace(&mut self.is_drained, true) {
+            drop(self.control.drain());
         }
-        let (accepted, has_begun) = (self.control.position().accepted, self.turns[index].anchor.is_some());
+    }
+
+    /// Lets out all that is held back.
+    fn flush(&mut self) -> Result<()> {
+        self.tape.flush(self.speed.into(), &mut self.output);
+        self.push().map(|()| self.drain())
+    }
+
+    /// The next item has yet to come, and what is held back would join it seamlessly.
+    fn flush_at_last_moment(&mut self) -> Result<()> {
         let deadline =
-            accepted.saturating_sub(if has_begun { 0 } else { self.format.millis(LAST_MOMENT_MS) as u64 });
-        match (self.control.queue.awaits_passing(deadline), has_begun) {
-            (true, _) => {}
-            (false, true) => self.is_starved = true,
-            (false, false) => self.drain()?,
+            self.control.position().accepted.saturating_sub(self.format.millis(LAST_MOMENT_MS) as u64);
+        // A file is in no hurry, unless all its turns are so short that they are held back whole.
+        let can_wait = self.is_file()
+            && self
+                .turns
+                .front()
+                .is_none_or(|turn| turn.end.is_none_or(|end| self.tape.index_of(end).is_some()));
+        if can_wait || !self.is_file() && self.control.queue.awaits_passing(deadline) {
+            Ok(())
+        } else {
+            self.flush()
         }
+    }
+
+    fn is_file(&self) -> bool {
+        matches!(self.control.queue.destination, Destination::File { .. })
+    }
+
+    fn wait_for(&mut self, index: usize) -> Result<()> {
+        if self.turns[index].anchor.is_none() {
+            return if self.is_file() { Ok(()) } else { self.flush_at_last_moment() };
+        }
+        self.is_starved =
+            !self.is_file() && !self.control.queue.awaits_passing(self.control.position().accepted);
         Ok(())
     }
 
@@ -185,7 +216,7 @@ impl Transport {
             self.events.send(MediaEvent::Progress { item, position });
         }
         if self.limit.take_if(|limit| *limit <= position.heard).is_some() {
-            return self.rest(MediaState::Ended);
+            return self.stop();
         }
         for heard in self.progress.map(|(_, due)| due).into_iter().chain(self.limit) {
             self.wake_at(heard.saturating_add(position.cleared));

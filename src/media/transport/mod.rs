@@ -61,10 +61,11 @@ pub(super) struct Transport {
     rest: MediaState,
     announced: MediaState,
     tape: Tape,
+    /// From the tape, and yet to be fed.
     output: Vec<f32>,
     /// The frames between progress events, and the count of heard frames at the next.
     progress: Option<(u64, u64)>,
-    /// It ends when this many frames have been heard.
+    /// It stops when this many frames have been heard.
     limit: Option<u64>,
     /// The feed ran dry in the middle of an item.
     is_starved: bool,
@@ -186,6 +187,7 @@ impl Transport {
             drop(self.control.clear());
         }
         self.tape = Tape::new(self.format, self.control.position().accepted);
+        self.output.clear();
         (self.is_starved, self.is_drained) = (false, true);
     }
 
@@ -298,6 +300,8 @@ impl Transport {
     }
 
     pub fn set_shuffle(&mut self, shuffles: bool) {
+        // After the end, a new order is played from its start.
+        self.current = self.current.filter(|_| !shuffles || self.state() != MediaState::Ended);
         self.order.set_shuffle(shuffles, self.current);
         self.replan();
     }
@@ -316,7 +320,7 @@ impl Transport {
         Ok(())
     }
 
-    pub fn end_after(&mut self, length: Option<Duration>) {
+    pub fn stop_after(&mut self, length: Option<Duration>) {
         self.limit =
             length.map(|length| self.control.position().heard.saturating_add(self.format.frames(length)));
     }

@@ -62,7 +62,7 @@ pub(super) fn fetch(source: &HttpSource, offset: u64) -> Result<Answer, Setback>
                 return Ok(describe(response, offset)?);
             }
             (401 | 403, _) => return Err(refusal(crate::ErrorKind::Denied).into()),
-            (408 | 429 | 500 | 502..=504, _) => {
+            (408 | 429 | 500 | 502..=599, _) => {
                 return Err(Setback::Busy(refusal(crate::ErrorKind::Network)));
             }
             _ => return Err(refusal(crate::ErrorKind::Network).into()),

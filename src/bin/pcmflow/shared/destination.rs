@@ -31,8 +31,8 @@ pub struct RoomFlags {
 
 impl RoomFlags {
     /// The same settings, for an input URL.
-    pub fn web(&self, headers: &HeaderFlags) -> Web<'_> {
-        Web { headers: headers.clone(), ca: self.ca.as_deref(), timeout: Some(self.timeout) }
+    pub fn web(&self, headers: &HeaderFlags) -> Web {
+        Web { headers: headers.clone(), ca: self.ca.clone(), timeout: Some(self.timeout) }
     }
 
     /// Joins, and from then on tells the user of any trouble.

@@ -28,29 +28,33 @@ pub struct HeaderFlags {
 }
 
 /// How to fetch an input that is a URL.
-#[derive(Default)]
-pub struct Web<'a> {
+#[derive(Clone, Default)]
+pub struct Web {
     pub headers: HeaderFlags,
-    pub ca: Option<&'a Path>,
+    pub ca: Option<PathBuf>,
     pub timeout: Option<Duration>,
 }
 
-impl Web<'_> {
+impl Web {
     /// `-`, a URL or a path. A file that exists is a file, whatever its name looks like.
     pub fn source(&self, input: &Path) -> Outcome<Source> {
         if input == "-" {
             return Ok(Source::stdin());
         }
         let Some(text) = input.to_str().filter(|_| !input.exists()) else { return Ok(input.into()) };
-        let scheme = text.split(':').next().unwrap_or_default().to_ascii_lowercase();
-        if !text.contains(':') || scheme != "http" && scheme != "https" {
+        if !is_http(text) {
             return Ok(text.into());
         }
         let source = self.timeout.into_iter().fold(HttpSource::new(text), HttpSource::timeout);
         let source =
             self.headers.header.iter().fold(source, |source, (name, value)| source.header(name, value));
-        Ok(self.ca.map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust).into())
+        Ok(self.ca.as_deref().map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust).into())
     }
+}
+
+pub fn is_http(text: &str) -> bool {
+    text.split_once(':')
+        .is_some_and(|(scheme, _)| ["http", "https"].contains(&scheme.to_ascii_lowercase().as_str()))
 }
 
 pub fn has_extension(source: &Source, wanted: &[&str]) -> bool {

@@ -2,11 +2,11 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    io::Read,
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
-use pcmflow::{Encoding, Format, ItemId, MediaItem, MediaPlayer, Source};
+use pcmflow::{ByteSource, ByteStream, Encoding, Format, ItemId, MediaItem, MediaPlayer, Source};
 use serde_json::{Value, json};
 
 use crate::shared::{
@@ -37,12 +37,33 @@ fn is_playlist(input: &Path, source: &Source) -> bool {
         || input::has_extension(source, &["m3u", "m3u8"])
 }
 
+/// Gives the URLs in it the settings for connections.
+struct LocalPlaylist(Source, Web);
+
+impl ByteSource for LocalPlaylist {
+    fn name(&self) -> String {
+        self.0.name()
+    }
+
+    fn open(&self, offset: u64) -> io::Result<ByteStream> {
+        self.0.open(offset)
+    }
+
+    fn resolve(&self, reference: &str) -> Option<Source> {
+        if input::is_http(reference) {
+            self.1.source(reference.as_ref()).ok()
+        } else {
+            self.0.resolve(reference)
+        }
+    }
+}
+
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Outcome<T> {
     tokio::task::spawn_blocking(work).await.map_err(Failure::failed)
 }
 
 impl Items {
-    pub async fn gather(inputs: &[PathBuf], web: &Web<'_>, audio: AudioFlags) -> Outcome<Self> {
+    pub async fn gather(inputs: &[PathBuf], web: Web, audio: AudioFlags) -> Outcome<Self> {
         let mut items = Self { inputs: inputs.into(), count: inputs.len(), ..Self::default() };
         for input in inputs {
             let source = web.source(input)?;
@@ -51,6 +72,12 @@ impl Items {
                 continue;
             }
             let name = source.name();
+            let is_local = source.path().is_some();
+            let source = if is_local {
+                LocalPlaylist(source, Web { headers: Default::default(), ..web.clone() }).into()
+            } else {
+                source
+            };
             match blocking(|| MediaItem::read_playlist(source)).await? {
                 Ok(listed) if listed.is_empty() => {
                     items.skip(Failure::failed(format_args!("{name}: the playlist is empty")))
@@ -76,7 +103,7 @@ impl Items {
 
     /// All that an output must not be.
     pub fn paths(&self) -> Vec<PathBuf> {
-        let files = self.unqueued.iter().map(|item| item.source().name().into());
+        let files = self.unqueued.iter().filter_map(|item| Some(item.source().path()?.into()));
         self.inputs.iter().cloned().chain(files).collect()
     }
 

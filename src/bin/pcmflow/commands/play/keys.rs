@@ -7,6 +7,7 @@ use pcmflow::{MediaPlayer, MediaState, Repeat};
 const SEEK_SECONDS: f64 = 5.0;
 /// Of volume and of speed.
 const STEP: f32 = 0.1;
+const BACKGROUND_CHECK: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// While this lives, the terminal hands over each key at once and does not echo it. Ctrl-C works as ever.
 pub struct Keys(libc::termios);
@@ -32,11 +33,18 @@ impl Keys {
                 }
             });
         }
+        // SAFETY: ignoring a signal installs no handler. In the background, reading then fails and stops nothing.
+        unsafe { libc::signal(libc::SIGTTIN, libc::SIG_IGN) };
         std::thread::spawn(move || {
             let mut recent = [0; 3];
-            for byte in io::stdin().lock().bytes().map_while(Result::ok) {
-                recent = [recent[1], recent[2], byte];
-                obey(&player, recent);
+            for byte in io::stdin().lock().bytes() {
+                match byte {
+                    Ok(byte) => {
+                        recent = [recent[1], recent[2], byte];
+                        obey(&player, recent);
+                    }
+                    Err(_) => std::thread::sleep(BACKGROUND_CHECK),
+                }
             }
         });
         Some(Self(before))

@@ -74,8 +74,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let (mut interrupt, mut stats) =
-        (Interrupt::catch()?, Stats::new(args.run.stats.as_deref(), &args.inputs)?);
+    let mut interrupt = Interrupt::catch()?;
     if args.to.is_some() && args.repeat.is_some() && args.run.duration.is_none() {
         return Err(Failure::wrong_call("--repeat with --to would never end, so it needs --duration"));
     }
@@ -88,7 +87,13 @@ pub async fn run(args: Args) -> Outcome {
             )));
         }
     }
-    let (mut items, player, engine) = match interrupt.or(begin(&args)).await {
+    let web = Web { headers: args.headers.clone(), ca: args.ca.clone(), timeout: args.timeout };
+    let Some(mut items) = interrupt.or(Items::gather(&args.inputs, web, args.audio)).await.transpose()?
+    else {
+        return Ok(());
+    };
+    let mut stats = Stats::new(args.run.stats.as_deref(), &items.paths())?;
+    let (player, engine) = match interrupt.or(begin(&args, &mut items)).await {
         Some(Ok(begun)) => begun,
         unfinished => return stats.write(unfinished.transpose().map(drop)),
     };
@@ -98,7 +103,11 @@ pub async fn run(args: Args) -> Outcome {
         MediaEvent::Warning { message, .. } => tell(format_args!("warning: {message}")),
         _ => {}
     };
-    player.play();
+    match args.start {
+        // It may have ended by now, and `play` would begin it again.
+        Some(start) => player.seek(start).map(|()| control.resume())?,
+        None => player.play(),
+    }
 
     let meter = Meter::show(if engine.is_some() { "playing" } else { "writing" }, reading(player.clone()));
     // A desktop is optional, and one that is slow to answer must not hold the music up.
@@ -141,9 +150,7 @@ pub async fn run(args: Args) -> Outcome {
     stats.write(outcome.and(items.outcome(failures)))
 }
 
-async fn begin(args: &Args) -> Outcome<(Items, MediaPlayer, Option<Engine>)> {
-    let web = Web { headers: args.headers.clone(), ca: args.ca.as_deref(), timeout: args.timeout };
-    let mut items = Items::gather(&args.inputs, &web, args.audio).await?;
+async fn begin(args: &Args, items: &mut Items) -> Outcome<(MediaPlayer, Option<Engine>)> {
     let output = args
         .to
         .as_ref()
@@ -175,9 +182,8 @@ async fn begin(args: &Args) -> Outcome<(Items, MediaPlayer, Option<Engine>)> {
         Some(RepeatName::One) => Repeat::One,
         Some(RepeatName::All) => Repeat::All,
     });
-    player.end_after(args.run.duration);
-    args.start.map_or(Ok(()), |start| player.seek(start))?;
-    Ok((items, player, engine))
+    player.stop_after(args.run.duration);
+    Ok((player, engine))
 }
 
 fn reading(player: MediaPlayer) -> impl FnMut() -> Reading {
