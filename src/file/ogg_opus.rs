@@ -17,7 +17,7 @@ const PACKET_FRAMES: u64 = 960;
 const PACKETS_PER_PAGE: u64 = 20;
 
 /// For each channel in Vorbis's order, which Opus uses for up to 8, its place in WAV's.
-fn wav_places(channels: usize) -> Vec<u8> {
+pub(super) fn wav_places(channels: usize) -> Vec<u8> {
     match channels {
         3 => vec![0, 2, 1],
         5 => vec![0, 2, 1, 3, 4],

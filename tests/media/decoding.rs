@@ -4,7 +4,12 @@ use pcmflow::{Encoding, ErrorKind, FileReader, Source};
 
 use crate::{common::*, rig::*};
 
-const LOSSLESS: [&str; 14] = [
+const LOSSLESS: [&str; 19] = [
+    "-c:a pcm_s32be 32.mov",
+    "-c:a pcm_s24le little24.mov",
+    "-c:a pcm_f32be big.mov",
+    "-c:a pcm_f64le little.mov",
+    "-c:a pcm_s24be 24.mov",
     "-sample_fmt s16 16.flac",
     "24.flac",
     "-ac 6 six.flac",
@@ -115,6 +120,60 @@ fn m3_files_that_state_no_delay_or_length_give_all_that_ffmpeg_gives_also_from_a
         assert!(decode(piped(studio.read(name))) == (ours, None), "{name} from a pipe");
     }
     assert_eq!(studio.open("browser.webm").frames(), None);
+}
+
+#[test]
+fn each_of_many_channels_has_its_own_audio() {
+    let studio = Studio::empty();
+    for channels in [3, 4, 6, 8] {
+        let tones: String = (1..=channels).map(|channel| format!(" sine {channel}10")).collect();
+        studio.run(&format!("sox -n -r 48000 -b 16 -c {channels} in.wav synth 0.5{tones} vol 0.3"));
+        studio.run("opusenc --quiet in.wav a.opus");
+        let names = [studio.encode(&["a.ogg", "-c:a libvorbis a.mka"]), vec!["a.opus"]].concat();
+        for (name, theirs) in names.iter().zip(studio.ffmpegs(&names)) {
+            assert!(fidelity(&decode(studio.path(name)).0, &theirs) > 50.0, "{name} of {channels}");
+        }
+    }
+}
+
+#[test]
+fn tags_after_the_audio_are_read_and_not_played() {
+    let (studio, picture) = (Studio::new(), to_bytes(&noise(15_000, 1)));
+    let item = [&(picture.len() as u32).to_le_bytes()[..], b"\x02\0\0\0Blob\0", &picture].concat();
+    let edge = |flags: u32| {
+        [&b"APETAGEX"[..], &[2_000, item.len() as u32 + 32, 1, flags, 0, 0].map(u32::to_le_bytes).concat()]
+            .concat()
+    };
+    let (ape, id3) =
+        ([edge(0xA000_0000), item.clone(), edge(0x8000_0000)].concat(), [&b"TAGOld"[..], &[0; 122]].concat());
+    for name in studio.encode(&["a.mp3", "a.flac", "-t 0.05 short.flac"]) {
+        for tags in [ape.clone(), id3.clone(), [&ape[..], &id3].concat()] {
+            let source = Source::memory([&studio.read(name)[..], &tags].concat());
+            let title = FileReader::open(source.clone()).unwrap().tags().title.clone();
+            assert!(
+                decode(source) == decode(studio.path(name)) && title.is_some() == tags.ends_with(&id3),
+                "{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn what_gstreamer_writes_and_what_was_cut_without_recoding_is_whole() {
+    let studio = Studio::new();
+    studio.encode(&["a.opus", "a.ogg"]);
+    studio.run("gst-launch-1.0 -q filesrc location=in.wav ! wavparse ! audioconvert ! audioresample ! opusenc ! webmmux ! filesink location=g.webm");
+    studio.run("ffmpeg -v error -i a.opus -i a.ogg -map 0 -ss 0.7 -t 0.8 -c copy cut.opus -map 1 -ss 0.7 -t 0.8 -c copy cut.ogg");
+    let names = ["g.webm", "cut.opus", "cut.ogg"];
+    for (name, theirs) in names.iter().zip(studio.ffmpegs(&names)) {
+        let (ours, warning) = decode(studio.path(name));
+        assert!(
+            ours.len() == theirs.len() && warning.is_none() && fidelity(&ours, &theirs) > 30.0,
+            "{name}: {} {} {warning:?}",
+            ours.len(),
+            theirs.len()
+        );
+    }
 }
 
 #[test]

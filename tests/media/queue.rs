@@ -203,6 +203,21 @@ fn a_bad_item_is_reported_in_its_turn_and_skipped() {
 }
 
 #[test]
+fn going_back_passes_over_bad_items_too() {
+    let (mut stage, ids) = queue(2);
+    for index in [1, 1, 0] {
+        stage.media.insert(index, "missing.mp3").unwrap();
+    }
+    stage.media.jump(ids[1]).unwrap();
+    for _ in 0..2 {
+        stage.media.previous();
+        assert_eq!(values_in(&stage.hear(ms(100))), [1]);
+        eventually("it has moved on", || stage.media.status().item == Some(ids[0]));
+    }
+    assert_eq!(stage.sequence(), [1, 2]);
+}
+
+#[test]
 fn a_queue_with_nothing_to_hear_ends_though_it_repeats() {
     for repeat in [Repeat::One, Repeat::All] {
         let mut stage = Stage::new();

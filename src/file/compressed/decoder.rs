@@ -5,10 +5,9 @@ use symphonia::core::{
     codecs::audio::{AudioCodecId, AudioCodecParameters, AudioDecoder, AudioDecoderOptions, well_known::*},
     errors::Error as Complaint,
     packet::Packet,
-    units::Duration,
 };
 
-use super::{aac, demuxer::explain, input::contained};
+use super::{aac, demuxer::explain, input::contained, vorbis::Vorbis};
 use crate::{
     codec::{OPUS_RATE, OpusDecoder, opus_packet_frames},
     error::{Result, error},
@@ -24,6 +23,7 @@ const LONGEST_PACKET: u64 = 8_192;
 enum Engine {
     Symphonia(Box<dyn AudioDecoder>),
     Opus { decoder: OpusDecoder, gain: f32 },
+    Vorbis(Box<Vorbis>),
 }
 
 pub(super) struct Decoder {
@@ -67,8 +67,7 @@ fn start(parameters: &AudioCodecParameters) -> Result<Box<dyn AudioDecoder>> {
     if codecs.get_audio_decoder(parameters.codec).is_none() {
         return Err(error!(Unsupported, "it holds {name}, which cannot be decoded"));
     }
-    // Being gapless drops Vorbis's first packet, which is no audio. The rest of the trimming is ours.
-    let options = AudioDecoderOptions::default().gapless(parameters.codec == CODEC_ID_VORBIS);
+    let options = AudioDecoderOptions::default().gapless(false);
     contained(|| codecs.make_audio_decoder(parameters, &options))
         .map_err(|complaint| explain(complaint, if name == UNKNOWN_CODEC { "PCM" } else { name }))
 }
@@ -83,8 +82,7 @@ fn mpeg_header(packet: &Packet) -> Option<[u8; 3]> {
 }
 
 impl Decoder {
-    pub fn new(parameters: &AudioCodecParameters, container: Kind) -> Result<Self> {
-        let mut parameters = parameters.clone();
+    pub fn new(mut parameters: AudioCodecParameters, container: Kind) -> Result<Self> {
         let treble = if parameters.codec == CODEC_ID_AAC {
             aac::prepare(&mut parameters)?
         } else {
@@ -120,7 +118,20 @@ impl Decoder {
                 CODEC_ID_PCM_F32BE | CODEC_ID_PCM_F32LE | CODEC_ID_PCM_F64BE | CODEC_ID_PCM_F64LE => Some(32),
                 _ => own.bits_per_sample,
             };
-            (Engine::Symphonia(decoder), format, 0, bits)
+            // symphonia has held Vorbis's headers to its limits of size by now.
+            let engine = if parameters.codec == CODEC_ID_VORBIS {
+                let vorbis =
+                    contained(|| Ok(Vorbis::new(parameters.extra_data.as_deref().unwrap_or_default())));
+                Engine::Vorbis(Box::new(
+                    vorbis
+                        .ok()
+                        .flatten()
+                        .ok_or_else(|| error!(InvalidAudio, "its Vorbis header is damaged"))?,
+                ))
+            } else {
+                Engine::Symphonia(decoder)
+            };
+            (engine, format, 0, bits)
         };
         let mut decoder = Self {
             engine,
@@ -175,6 +186,7 @@ impl Decoder {
         match &mut self.engine {
             Engine::Symphonia(decoder) => *decoder = start(&self.parameters)?,
             Engine::Opus { decoder, .. } => decoder.reset(),
+            Engine::Vorbis(decoder) => decoder.reset(),
         }
         Ok(())
     }
@@ -194,16 +206,19 @@ impl Decoder {
                     samples.iter_mut().for_each(|sample| *sample *= *gain);
                 }
             }
+            Engine::Vorbis(decoder) => {
+                if !matches!(contained(|| Ok(decoder.decode(&packet.data, samples))), Ok(Some(()))) {
+                    return Ok(false);
+                }
+            }
             Engine::Symphonia(decoder) => {
                 let header = mpeg_header(packet).filter(|_| matches!(codec, CODEC_ID_MP2 | CODEC_ID_MP3));
                 // A decoder takes one format only. It is kept unless the packet proves to be of another.
                 let mut fresh = (self.mpeg_header.is_some() && header != self.mpeg_header)
                     .then(|| start(&self.parameters))
                     .transpose()?;
-                let mut untrimmed = packet.as_packet_ref();
-                (untrimmed.trim_start, untrimmed.trim_end) = (Duration::ZERO, Duration::ZERO);
                 let decoded = contained(|| {
-                    let buffer = fresh.as_mut().unwrap_or(decoder).decode_ref(&untrimmed)?;
+                    let buffer = fresh.as_mut().unwrap_or(decoder).decode(packet)?;
                     interleave(&buffer, samples, mask);
                     Ok((buffer.spec().rate(), buffer.num_planes()))
                 });

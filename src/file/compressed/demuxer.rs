@@ -3,7 +3,7 @@
 use std::io;
 
 use symphonia::core::{
-    codecs::CodecParameters,
+    codecs::{CodecParameters, audio::well_known::*},
     errors::Error as Complaint,
     formats::{FormatReader, SeekMode, SeekTo, Track, TrackFlags},
     io::MediaSource,
@@ -52,6 +52,12 @@ impl Demuxer {
         // symphonia refuses a file that is shorter than it says, and reads a stream as far as it goes.
         let is_cut = cursor.length().zip(stated_length).is_some_and(|(length, stated)| length < stated);
         let is_seekable = cursor.is_quick_to_seek() && !is_cut || movie.has_index_last;
+        let has_no_end_mark = matches!(kind, Kind::Adts | Kind::Flac | Kind::Mpeg);
+        let audio_end = if has_no_end_mark && is_seekable {
+            metadata::start_of_trailing_tags(&mut cursor)?
+        } else {
+            None
+        };
         let input = Input::new(cursor, start, is_seekable, (kind == Kind::Matroska).then(Lookout::default));
         let mut reader = probe(&input, kind).or_else(|cause| {
             if kind == Kind::Aiff && is_seekable { probe(input.without_seeking(), kind) } else { Err(cause) }
@@ -60,6 +66,11 @@ impl Demuxer {
         head.title.iter().for_each(|title| tags.add("Title", Meaning::Title, title));
         metadata::add_all(&mut *reader, &mut tags);
         movie.note_tags(&tags);
+        // symphonia reads those tags, and then takes them for audio too.
+        if let Some(end) = audio_end {
+            input.end_at(end);
+            reader = probe(&input, kind)?;
+        }
         Ok(Self { kind, input, reader, track: Track::new(0), movie, tags, stated_length, ahead: None })
     }
 
@@ -80,6 +91,16 @@ impl Demuxer {
         let mut refusal = None;
         for track in tracks {
             let Some(CodecParameters::Audio(parameters)) = &track.codec_params else { continue };
+            let mut parameters = parameters.clone();
+            if self.movie.big_endian.contains(&track.id) {
+                parameters.codec = match parameters.codec {
+                    CODEC_ID_PCM_F32LE => CODEC_ID_PCM_F32BE,
+                    CODEC_ID_PCM_F64LE => CODEC_ID_PCM_F64BE,
+                    CODEC_ID_PCM_S24LE => CODEC_ID_PCM_S24BE,
+                    CODEC_ID_PCM_S32LE => CODEC_ID_PCM_S32BE,
+                    other => other,
+                };
+            }
             match Decoder::new(parameters, self.kind) {
                 Ok(decoder) => {
                     self.track = track.clone();

@@ -25,6 +25,8 @@ pub(super) struct State {
     cursor: Cursor,
     /// Where symphonia's offset 0 is.
     start: u64,
+    /// Where its end is, if not at the source's.
+    end: Option<u64>,
     is_seekable: bool,
     budget: u64,
     /// symphonia takes some failures for the end of the file.
@@ -40,6 +42,7 @@ impl Input {
         Self(Arc::new(Mutex::new(State {
             cursor,
             start,
+            end: None,
             is_seekable,
             budget: BUDGET,
             failure: None,
@@ -53,6 +56,10 @@ impl Input {
 
     pub fn position(&self) -> u64 {
         lock(&self.0).cursor.stream_position().unwrap_or(0)
+    }
+
+    pub fn end_at(&self, end: u64) {
+        lock(&self.0).end = Some(end);
     }
 
     /// From now on symphonia is told that it cannot seek.
@@ -83,9 +90,11 @@ pub(super) fn contained<T>(call: impl FnOnce() -> Result<T, Complaint>) -> Resul
 impl Read for Input {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let state = &mut *lock(&self.0);
-        let length = (buffer.len() as u64).min(state.budget) as usize;
+        let left = state.end.unwrap_or(u64::MAX).saturating_sub(state.cursor.stream_position()?);
+        let length = (buffer.len() as u64).min(state.budget).min(left) as usize;
         let result = match &state.failure {
             Some(cause) => Err(cause.clone()),
+            None if left == 0 => Ok(0),
             None if state.budget == 0 => {
                 Err(error!(Limit, "a header or packet in it is over the limit of 128 MiB"))
             }
@@ -100,11 +109,11 @@ impl Read for Input {
 
 impl Seek for Input {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        let State { cursor, start, .. } = &mut *lock(&self.0);
-        let to = if let SeekFrom::Start(offset) = to {
-            SeekFrom::Start(offset.saturating_add(*start))
-        } else {
-            to
+        let State { cursor, start, end, .. } = &mut *lock(&self.0);
+        let to = match (to, end) {
+            (SeekFrom::Start(offset), _) => SeekFrom::Start(offset.saturating_add(*start)),
+            (SeekFrom::End(step), Some(end)) => SeekFrom::Start(end.saturating_add_signed(step)),
+            _ => to,
         };
         Ok(cursor.seek(to)?.saturating_sub(*start))
     }
@@ -117,6 +126,6 @@ impl MediaSource for Input {
 
     fn byte_len(&self) -> Option<u64> {
         let state = lock(&self.0);
-        Some(state.cursor.length().filter(|_| state.is_seekable)?.saturating_sub(state.start))
+        Some(state.end.or(state.cursor.length()).filter(|_| state.is_seekable)?.saturating_sub(state.start))
     }
 }

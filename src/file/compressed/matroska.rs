@@ -14,7 +14,7 @@ const TITLE: u64 = 0x7BA9;
 const NEAR: u64 = 64 << 10;
 const CODEC_DELAY: [u8; 2] = [0x56, 0xAA];
 const DISCARD_PADDING: [u8; 2] = [0x75, 0xA2];
-/// The bytes kept from before an element, among which the end of its block must be.
+/// The bytes kept from either side of an element, among which one end of its block must be.
 const CONTEXT: usize = 40;
 /// An id, a size of one byte, and a value.
 const LONGEST_ELEMENT: usize = 11;
@@ -75,13 +75,16 @@ pub(super) struct Lookout {
     recent: Vec<u8>,
     /// In nanoseconds, as are the paddings.
     delays: Vec<u64>,
-    paddings: VecDeque<(Vec<u8>, u64)>,
+    paddings: VecDeque<(Vec<u8>, Vec<u8>, u64)>,
 }
 
 impl Lookout {
     pub fn watch(&mut self, bytes: &[u8]) {
         let seen = self.recent.len();
         self.recent.extend_from_slice(bytes);
+        self.paddings
+            .iter_mut()
+            .for_each(|(_, after, _)| after.extend(bytes.iter().take(CONTEXT - after.len())));
         for start in seen.saturating_sub(LONGEST_ELEMENT)..self.recent.len() {
             let [a @ (0x56 | 0x75), b, size @ 0x81..=0x88, ref rest @ ..] = self.recent[start..] else {
                 continue;
@@ -96,7 +99,9 @@ impl Lookout {
                 self.delays.push(value);
             } else if [a, b] == DISCARD_PADDING && value < 1_000_000_000 {
                 self.paddings.truncate(MOST_KEPT - 1);
-                self.paddings.push_front((self.recent[start.saturating_sub(CONTEXT)..start].into(), value));
+                let (before, after) =
+                    (&self.recent[start.saturating_sub(CONTEXT)..start], &rest[..rest.len().min(CONTEXT)]);
+                self.paddings.push_front((before.into(), after.into(), value));
             }
         }
         self.recent.drain(..self.recent.len().saturating_sub(CONTEXT + LONGEST_ELEMENT));
@@ -109,9 +114,13 @@ impl Lookout {
 
     /// The padding at the end of the track's last packet.
     pub fn padding(&self, packet: &[u8]) -> u64 {
-        let tail = &packet[packet.len().saturating_sub(16)..];
-        let follows =
-            |before: &[u8]| !tail.is_empty() && before.windows(tail.len()).any(|window| window == tail);
-        self.paddings.iter().find(|(before, _)| follows(before)).map_or(0, |(_, padding)| *padding)
+        let length = packet.len().min(16);
+        let holds =
+            |context: &[u8], end: &[u8]| length > 0 && context.windows(length).any(|window| window == end);
+        let (head, tail) = (&packet[..length], &packet[packet.len() - length..]);
+        self.paddings
+            .iter()
+            .find(|(before, after, _)| holds(before, tail) || holds(after, head))
+            .map_or(0, |found| found.2)
     }
 }

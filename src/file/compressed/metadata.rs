@@ -13,7 +13,11 @@ use symphonia::{
 };
 
 use super::input::contained;
-use crate::file::{Cover, Tags, tags::Meaning};
+use crate::{
+    error::Result,
+    file::{Cover, Tags, tags::Meaning},
+    source::Cursor,
+};
 
 pub(super) fn add_all(reader: &mut dyn FormatReader, tags: &mut Tags) {
     let mut log = reader.metadata();
@@ -32,6 +36,23 @@ pub(super) fn add_all(reader: &mut dyn FormatReader, tags: &mut Tags) {
             });
         }
     }
+}
+
+/// Where a file's APE and ID3v1 tags begin, if it ends with any.
+pub(super) fn start_of_trailing_tags(input: &mut Cursor) -> Result<Option<u64>> {
+    const ID3V1: usize = 128;
+    const APE_FOOTER: usize = 32;
+    let length = input.length().unwrap_or(0);
+    let tail =
+        input.bytes_at(length.saturating_sub((ID3V1 + APE_FOOTER) as u64), (ID3V1 + APE_FOOTER) as u64)?;
+    let id3 = if tail.last_chunk::<ID3V1>().is_some_and(|tag| tag.starts_with(b"TAG")) { ID3V1 } else { 0 };
+    let footer =
+        tail[..tail.len() - id3].last_chunk::<APE_FOOTER>().filter(|footer| footer.starts_with(b"APETAGEX"));
+    let ape = footer.map_or(0, |footer| {
+        let header = if footer[23] & 0x80 == 0 { 0 } else { APE_FOOTER as u64 };
+        header + u64::from(u32::from_le_bytes([footer[12], footer[13], footer[14], footer[15]]))
+    });
+    Ok(length.checked_sub(id3 as u64 + ape).filter(|&start| start < length))
 }
 
 /// A tag that cannot be read adds nothing.

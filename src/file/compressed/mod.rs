@@ -8,6 +8,7 @@ mod matroska;
 mod metadata;
 mod mp4;
 mod trim;
+mod vorbis;
 
 use decoder::Decoder;
 use demuxer::{Demuxer, Next};

@@ -31,6 +31,8 @@ pub(super) struct Movie {
     pub gapless: Option<(u64, u64)>,
     /// The four letters of the first audio track's codec.
     pub audio_codec: Option<String>,
+    /// The tracks of wide big-endian PCM, which symphonia takes for little-endian.
+    pub big_endian: Vec<u32>,
 }
 
 fn number(bytes: &[u8], at: usize, size: usize) -> Option<u64> {
@@ -85,6 +87,13 @@ fn audio_codec_of(track: &[u8]) -> Option<String> {
     Some(descend(track, &[b"mdia", b"minf", b"stbl", b"stsd"])?.get(12..16)?.escape_ascii().to_string())
 }
 
+fn id_if_big_endian(track: &[u8]) -> Option<u32> {
+    let description = descend(track, &[b"mdia", b"minf", b"stbl", b"stsd"])?;
+    let is_big = matches!(description.get(12..16)?, b"fl32" | b"fl64" | b"in24" | b"in32")
+        && !description.windows(6).any(|bytes| bytes == b"enda\0\x01");
+    after_times(descend(track, &[b"tkhd"])?).filter(|_| is_big).map(|id| id as u32)
+}
+
 /// Where the first box of media from `offset` on ends.
 fn end_of_media(input: &mut Cursor, mut offset: u64) -> Result<Option<u64>> {
     for _ in 0..MOST_BOXES {
@@ -128,6 +137,7 @@ impl Movie {
                     timescale: descend(&index, &[b"mvhd"]).and_then(after_times).unwrap_or(0),
                     edits: children(&index, b"trak").filter_map(edit_of).collect(),
                     gapless: None,
+                    big_endian: children(&index, b"trak").filter_map(id_if_big_endian).collect(),
                     audio_codec: children(&index, b"trak").find_map(audio_codec_of),
                 });
             }

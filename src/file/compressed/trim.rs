@@ -24,8 +24,8 @@ pub(super) struct Trim {
     pub claimed: Option<u64>,
     /// The last decoded frame that a jump may aim at. It is 0 where timestamps do not count frames.
     pub last_jump: u64,
-    /// How far timestamps have run ahead of the count.
-    gaps: u64,
+    /// How far timestamps run ahead of the count. A file that was cut from another may begin so.
+    gaps: Option<u64>,
 }
 
 /// `count * by / over`, rounded.
@@ -47,7 +47,7 @@ impl Trim {
             length: track.num_frames.filter(|&frames| frames > 0),
             claimed: None,
             last_jump: 0,
-            gaps: 0,
+            gaps: None,
         };
         let delay = track.delay.map_or(0, u64::from);
         match demuxer.kind {
@@ -86,7 +86,9 @@ impl Trim {
             Kind::Aiff | Kind::Flac => trim.claimed = trim.length,
             Kind::Adts | Kind::Wav => {}
         }
-        if demuxer.can_jump() && trim.frames(1 << 30) == 1 << 30 {
+        let is_cut_from_another =
+            trim.kind == Kind::Flac && demuxer.peek().is_some_and(|first| first.pts.get() != 0);
+        if demuxer.can_jump() && !is_cut_from_another && trim.frames(1 << 30) == 1 << 30 {
             let margin = if trim.kind == Kind::Ogg { LONGEST_OGG_PAGE } else { 1 };
             trim.last_jump = trim.length.unwrap_or(0).saturating_sub(margin);
         }
@@ -154,12 +156,12 @@ impl Trim {
         let gaps = stated.saturating_sub(decoded);
         // Muxers round their timestamps, but never by a whole packet.
         let is_new = matches!(self.kind, Kind::Flac | Kind::Ogg)
-            && gaps >= self.gaps + packet.block_dur().get().clamp(960, 4_096);
-        self.gaps = gaps;
+            && self.gaps.is_some_and(|before| gaps >= before + packet.block_dur().get().clamp(960, 4_096));
+        self.gaps = Some(gaps);
         is_new
     }
 
     pub fn forget_gaps(&mut self) {
-        self.gaps = 0;
+        self.gaps = None;
     }
 }

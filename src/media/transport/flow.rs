@@ -2,7 +2,7 @@
 
 use std::{task::Poll, time::Duration};
 
-use super::Transport;
+use super::{Transport, Turn};
 use crate::{
     error::Result,
     feed::Destination,
@@ -52,7 +52,9 @@ impl Transport {
             && self.turns.iter().rev().nth(1).is_none_or(|before| before.end.is_some())
             && let Some(id) = self.successor(last)
         {
-            self.turns.extend(self.load(id, None, last.silent_run()));
+            let is_backward = self.back_from(last).is_some();
+            self.turns
+                .extend(self.load(id, None, last.silent_run()).map(|turn| Turn { is_backward, ..turn }));
         }
     }
 

@@ -30,6 +30,8 @@ struct Turn {
     /// Once all of it has been fed: the place of its end.
     end: Option<u64>,
     was_sought: bool,
+    /// It was reached by going back, so if it has no audio, the one before it follows.
+    is_backward: bool,
     /// How many turns in a row before this one had no audio.
     silent_before: usize,
     is_announced: bool,
@@ -175,6 +177,7 @@ impl Transport {
             anchor,
             end,
             was_sought,
+            is_backward: false,
             silent_before,
             is_announced: false,
             last_warning,
@@ -249,6 +252,7 @@ impl Transport {
     pub fn previous(&mut self) {
         if let Some(id) = self.current.or(self.first()) {
             self.go_to(self.order.before(id).or(Some(id)), None);
+            self.turns.iter_mut().for_each(|turn| turn.is_backward = true);
         }
     }
 
@@ -331,8 +335,12 @@ impl Transport {
         match self.order.repeat {
             Repeat::One if silent_run == 0 && !has_failed => Some(turn.id),
             Repeat::All if silent_run >= self.order.listed().len() => None,
-            _ => self.order.after(turn.id),
+            _ => self.back_from(turn).or(self.order.after(turn.id)),
         }
+    }
+
+    fn back_from(&self, turn: &Turn) -> Option<ItemId> {
+        self.order.before(turn.id).filter(|_| turn.is_backward && turn.silent_run() > 0)
     }
 
     /// Drops the turns that no longer follow, after the queue has changed.

@@ -12,6 +12,14 @@ pub const LIVE_PERIOD: Duration = Duration::from_millis(10);
 pub const FILE_PERIOD: Duration = Duration::from_millis(50);
 
 pub fn duration(text: &str) -> Result<Duration, String> {
+    // As a progress bar shows it.
+    if text.contains(':') && text.matches(':').count() <= 2 {
+        return text
+            .rsplit(':')
+            .zip(["s", "m", "h"])
+            .map(|(number, unit)| duration(&format!("{number}{unit}")))
+            .sum();
+    }
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let units =
         [("us", 1e-6), ("ms", 1e-3), ("s", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3_600.0), ("d", 86_400.0)];
@@ -223,9 +231,14 @@ mod tests {
 
     #[test]
     fn durations_are_exact_and_need_a_unit() {
-        let parsed = ["2.5ms", "10s", "0.1s", "5m", "0"].map(|text| duration(text).unwrap().as_micros());
-        assert_eq!(parsed, [2_500, 10_000_000, 100_000, 300_000_000, 0]);
-        assert!(["10", "-1s", "ms", "1e30s", "5 parsecs", "NaNs"].iter().all(|text| duration(text).is_err()));
+        let parsed =
+            ["2.5ms", "10s", "0.1s", "5m", "0", "1:02.5"].map(|text| duration(text).unwrap().as_micros());
+        assert_eq!(parsed, [2_500, 10_000_000, 100_000, 300_000_000, 0, 62_500_000]);
+        assert!(
+            ["10", "-1s", "ms", "1e30s", "5 parsecs", "NaNs", "1:", "1:2:3:4"]
+                .iter()
+                .all(|text| duration(text).is_err())
+        );
     }
 
     #[test]

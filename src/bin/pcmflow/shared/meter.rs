@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use console::{Term, truncate_str};
 use indicatif::{ProgressBar, ProgressStyle};
 use pcmflow::Levels;
 
@@ -39,7 +40,7 @@ impl Meter {
         let style = |template| {
             ProgressStyle::with_template(template).expect("the template is constant").progress_chars("━╸─")
         };
-        let styles = [style("{prefix} {wide_msg}"), style("{prefix} {bar:16} {wide_msg}")];
+        let styles = [style("{prefix} {msg}"), style("{prefix} {bar:16} {msg}")];
         let bar = ProgressBar::new(0).with_style(styles[0].clone()).with_prefix(verb);
         if !bar.is_hidden() {
             *SHOWN.lock().unwrap_or_else(PoisonError::into_inner) = Some(bar.clone());
@@ -51,7 +52,13 @@ impl Meter {
                     bar.set_style(styles[usize::from(length.is_some())].clone());
                     bar.set_length(length.unwrap_or_default().as_millis() as u64);
                     bar.set_position(time.as_millis() as u64);
-                    bar.set_message(format!("{}{total}  {}  {note}", clock(time), level(levels)));
+                    let (line, before) = (
+                        format!("{}{total}  {}  {note}", clock(time), level(levels)),
+                        verb.len() + if length.is_some() { 19 } else { 2 },
+                    );
+                    // By columns, since a line that wraps cannot be drawn again in place.
+                    let room = usize::from(Term::stderr().size().1).saturating_sub(before);
+                    bar.set_message(truncate_str(&line, room, "…").into_owned());
                     tokio::time::sleep(REFRESH).await;
                 }
             });

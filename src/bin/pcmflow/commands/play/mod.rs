@@ -40,7 +40,7 @@ pub struct Args {
     /// Write them, joined, to a file as fast as possible, with no device
     #[arg(long, value_name = "OUT")]
     to: Option<PathBuf>,
-    /// Begin this far into the first
+    /// Begin this far into the first that opens, such as 90s or 1:30
     #[arg(long, value_name = "TIME", value_parser = flags::duration)]
     start: Option<Duration>,
     /// From 0.5 to 3, at the same pitch
