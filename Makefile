@@ -7,11 +7,12 @@ demo:
 	@scripts/install-packages build
 	cargo run --locked --release -- demo
 
-# Few threads, since many tests run real devices and servers in real time.
+# Few threads, since many tests run real devices and servers in real time. Chromium needs both cores, so it
+# waits for the lock that CI holds while it lints.
 test:
 	@scripts/install-packages test
 	cargo test --locked --tests --no-fail-fast -- --test-threads=3
-	npm test
+	flock Makefile npm test
 	cargo test --locked --doc
 
 lint:

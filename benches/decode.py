@@ -35,7 +35,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file", nargs="?", type=Path)
     parser.add_argument("--minutes", type=float, default=10)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=9)
     parser.add_argument("--pcmflow", type=Path, default=ROOT / "target/release/pcmflow")
     args = parser.parse_args()
     ffmpeg = ["ffmpeg", "-v", "error", "-nostdin"]

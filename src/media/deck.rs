@@ -66,18 +66,26 @@ struct Shared {
     waker: Waker,
 }
 
+/// What the audio is decoded for.
+#[derive(Clone, Copy)]
+pub(super) struct Purpose {
+    /// An item in this format is decoded to 16 bits.
+    pub exact: Option<Format>,
+    /// Nobody is listening, so the transport is woken for many pieces at once.
+    pub is_unhurried: bool,
+}
+
 /// Dropping it ends the thread, as soon as that is not waiting for its source.
 pub(super) struct Deck(Arc<Shared>);
 
 impl Deck {
-    /// An item in the format `exact` is decoded to 16 bits.
-    pub fn load(item: MediaItem, start: Duration, exact: Option<Format>, waker: Waker) -> Self {
+    pub fn load(item: MediaItem, start: Duration, purpose: Purpose, waker: Waker) -> Self {
         let shelf = Mutex::new(Shelf { seek: Some(start), ..Shelf::default() });
         let shared = Arc::new(Shared { shelf, has_work: Condvar::new(), waker });
         let theirs = shared.clone();
         let spawned = std::thread::Builder::new().name("pcmflow-deck".into()).spawn(move || {
             let result =
-                catch_unwind(AssertUnwindSafe(|| item.open().map(|reader| theirs.decode(reader, exact))));
+                catch_unwind(AssertUnwindSafe(|| item.open().map(|reader| theirs.decode(reader, purpose))));
             if let Err(cause) =
                 result.unwrap_or_else(|_| Err(item.source().blame(error!(Io, "its source panicked"))))
             {
@@ -125,7 +133,7 @@ impl Drop for Deck {
 }
 
 impl Shared {
-    fn decode(&self, mut reader: FileReader, exact: Option<Format>) {
+    fn decode(&self, mut reader: FileReader, Purpose { exact, is_unhurried }: Purpose) {
         let (format, tags) = (reader.format(), Arc::new(reader.tags().clone()));
         lock(&self.shelf).facts =
             Some(Facts { format, frames: reader.frames(), is_seekable: reader.is_seekable(), tags });
@@ -158,6 +166,9 @@ impl Shared {
                     let frames = (samples.len() / format.channels()) as u64;
                     (shelf.frames, shelf.decoded_to) = (shelf.frames + frames, position + frames);
                     shelf.pieces.push_back(Piece { position, samples });
+                    if is_unhurried && reader.is_seekable() && shelf.fullness() < 0.5 {
+                        continue;
+                    }
                 }
                 end => shelf.ending = Some(end.map(drop)),
             }

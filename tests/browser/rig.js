@@ -44,7 +44,10 @@ export function locate(needle, haystack) {
 }
 
 /** Asserts that most of the speech's loud 100 ms windows are in `heard`, in their places. */
-export function assertRecognised(heard, least) {
+export function assertRecognised(recording, least) {
+  // The recording may begin any time before the speech.
+  const onset = recording.findIndex((sample) => Math.abs(sample) > 500);
+  const heard = recording.slice(Math.max(onset - 8000, 0));
   const windowAt = (start) => SPEECH.slice(start, start + 1600);
   const starts = Array.from({ length: Math.floor(SPEECH.length / 1600) }, (_, index) => 1600 * index);
   const loud = starts.filter((start) => Math.hypot(...windowAt(start)) / 40 > 1500);

@@ -161,7 +161,7 @@ impl Transport {
         }
     }
 
-    fn is_file(&self) -> bool {
+    pub(super) fn is_file(&self) -> bool {
         matches!(self.control.queue.destination, Destination::File { .. })
     }
 

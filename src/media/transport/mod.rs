@@ -6,7 +6,7 @@ use std::{collections::VecDeque, sync::Arc, task::Waker, time::Duration};
 
 use super::{
     ItemId, MediaEvent, MediaItem, MediaState, MediaStatus, Repeat,
-    deck::{Deck, Piece},
+    deck::{Deck, Piece, Purpose},
     order::Order,
     tape::Tape,
 };
@@ -167,7 +167,8 @@ impl Transport {
         let (was_sought, start) = (start.is_some(), start.unwrap_or(item.start));
         let exact =
             (self.control.queue.destination == Destination::File { is_16_bit: true }).then_some(self.format);
-        let deck = Deck::load(item, start, exact, self.waker.clone());
+        let deck =
+            Deck::load(item, start, Purpose { exact, is_unhurried: self.is_file() }, self.waker.clone());
         let (in_hand, anchor, end, last_warning) = (None, None, None, None);
         Some(Turn {
             id,
