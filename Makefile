@@ -15,16 +15,17 @@ test:
 	flock Makefile npm test
 	cargo test --locked --doc
 
+# With an example, rustdoc sees the dependencies that clippy has checked already.
 lint:
 	@scripts/install-packages lint
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/* scripts/*
 	npm run --silent lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy benches examples
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps --lib --example record
 	for feature in "" $(FEATURES); do \
 		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
 	done
