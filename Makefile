@@ -1,7 +1,7 @@
 .PHONY: demo test lint
 
 # `make lint` builds each of these alone.
-FEATURES = device file media http system-controls voice net agent relay tls nats neural
+FEATURES = device file media http cache system-controls voice net agent relay tls nats neural
 
 demo:
 	@scripts/install-packages build

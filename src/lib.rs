@@ -2,6 +2,8 @@
 
 #[cfg(feature = "agent")]
 mod agent;
+#[cfg(feature = "cache")]
+mod cache;
 #[cfg(any(feature = "media", feature = "net"))]
 #[cfg_attr(not(feature = "net"), allow(dead_code, unused_imports, reason = "files use only a part of it"))]
 mod codec;
@@ -32,6 +34,11 @@ mod voice;
 
 #[cfg(feature = "agent")]
 pub use agent::{Realtime, RealtimeBuilder, RealtimeStats};
+#[cfg(feature = "cache")]
+pub use cache::{
+    Cache, CacheEntry, CacheServer, CacheStats, CachedSource, Download, DownloadState, DownloadStatus,
+    Downloads,
+};
 pub use device::{DeviceEvent, DeviceSample, DeviceStatus, Direction};
 #[cfg(feature = "device")]
 pub use device::{DeviceInfo, devices};
@@ -50,8 +57,6 @@ pub use feed::{
 pub use file::{Container, Cover, FileReader, FileWriter, FileWriterBuilder, Tags};
 #[cfg(feature = "system-controls")]
 pub use media::SystemControls;
-#[cfg(feature = "media")]
-pub use media::{Clip, ItemId, MediaEvent, MediaItem, MediaPlayer, MediaState, MediaStatus, Repeat};
 pub use pcm::{Audio, Converter, Encoding, Format, Levels, Planar, Raw, Sample};
 #[cfg(feature = "relay")]
 pub use relay::{PhoneCall, PhoneCalls, Relay, RelayBuilder, RelayLimits, RelayStats, Role, Token};
@@ -71,4 +76,9 @@ pub use {
     },
     playout::Profile,
     protocol::{Delivery, rtp::RtpFormat},
+};
+#[cfg(feature = "media")]
+pub use {
+    file::Rendition,
+    media::{Clip, ItemId, MediaEvent, MediaItem, MediaPlayer, MediaState, MediaStatus, Repeat},
 };

@@ -1,5 +1,9 @@
 use std::fmt;
+#[cfg(feature = "media")]
+use std::sync::Arc;
 
+#[cfg(feature = "media")]
+use super::Rendition;
 use super::{
     Tags,
     pcm_reader::PcmReader,
@@ -27,6 +31,20 @@ pub(super) trait Decode: Send {
 
     /// What audio is not there.
     fn losses(&self) -> Vec<String>;
+
+    /// Whether it is a stream that cannot seek, where its source does not tell.
+    fn is_live(&self) -> Option<bool> {
+        None
+    }
+
+    /// Those that there are to choose from, and the one that is being read.
+    #[cfg(feature = "media")]
+    fn renditions(&self) -> Option<(&Arc<[Rendition]>, usize)> {
+        None
+    }
+
+    #[cfg(feature = "media")]
+    fn set_rendition(&mut self, _: Option<usize>) {}
 }
 
 pub(super) struct Opened {
@@ -40,7 +58,7 @@ pub(super) struct Opened {
 /// Decodes a file, a URL or a pipe into chunks. Opening, reading and seeking block.
 ///
 /// The format is recognised by its content. WAV needs the feature `file`. The feature `media` adds AIFF, FLAC,
-/// MP3, AAC, ALAC, Vorbis and Opus, also in MP4, Ogg and Matroska and beside video. An encoder's delay and
+/// MP3, AAC, ALAC, Vorbis and Opus, also in MP4, Ogg and Matroska and beside video, and HLS. An encoder's delay and
 /// padding are left out where the file states them.
 pub struct FileReader {
     source: Source,
@@ -55,7 +73,21 @@ pub struct FileReader {
 impl FileReader {
     /// Opens a source and reads its header.
     pub fn open(source: impl Into<Source>) -> Result<Self> {
-        Self::start(source.into(), |mut input| match sniff::recognise(&mut input)? {
+        Self::recognise(source.into(), None)
+    }
+
+    /// Opens an HLS stream in one of its [`renditions`](Self::renditions), whose format it then has.
+    #[cfg(feature = "media")]
+    pub fn open_rendition(source: impl Into<Source>, index: usize) -> Result<Self> {
+        let mut reader = Self::recognise(source.into(), Some(index))?;
+        reader.set_rendition(Some(index)).map(|()| reader)
+    }
+
+    #[cfg_attr(not(feature = "media"), expect(unused_variables))]
+    fn recognise(source: Source, rendition: Option<usize>) -> Result<Self> {
+        Self::start(source.clone(), |mut input| match sniff::recognise(&mut input)? {
+            #[cfg(feature = "media")]
+            (Kind::Playlist, _) => super::compressed::segmented::open(source, input, rendition),
             (Kind::Wav, start) => PcmReader::open_wav(input, start),
             #[cfg(feature = "media")]
             (Kind::Flac, _) if let Some(format) = super::flac::format_if_empty(&mut input)? => {
@@ -79,6 +111,7 @@ impl FileReader {
         let input = Cursor::open(source.clone()).map_err(|cause| source.blame(cause))?;
         let (is_seekable, gaps) = (input.length().is_some(), Box::new(input.gaps()));
         let opened = open(input).map_err(|cause| source.blame(cause))?;
+        let is_seekable = opened.decoder.is_live().map_or(is_seekable, |is_live| !is_live);
         Ok(Self { source, opened, is_seekable, gaps, position: 0, floats: Vec::new() })
     }
 
@@ -119,7 +152,7 @@ impl FileReader {
         losses
     }
 
-    /// Whether [`seek`](Self::seek) can go back. A pipe or a radio stream cannot.
+    /// Whether [`seek`](Self::seek) can go back. A pipe or a live stream cannot.
     pub fn is_seekable(&self) -> bool {
         self.is_seekable
     }
@@ -169,8 +202,27 @@ impl FileReader {
         self.position = self.position.max(end);
         Ok(Some(first))
     }
+}
 
-    #[cfg(feature = "media")]
+#[cfg(feature = "media")]
+impl FileReader {
+    /// What an HLS master playlist offers. Anything else has none.
+    pub fn renditions(&self) -> Arc<[Rendition]> {
+        self.opened.decoder.renditions().map(|(all, _)| all.clone()).unwrap_or_default()
+    }
+
+    /// The index of the rendition that the latest chunk came from.
+    pub fn rendition(&self) -> Option<usize> {
+        self.opened.decoder.renditions().map(|(_, index)| index)
+    }
+
+    /// Reads on in this rendition from the same frame, or if the stream is live, from its next segment.
+    /// `None`, the default, chooses by the speed of the network.
+    pub fn set_rendition(&mut self, index: Option<usize>) -> Result<()> {
+        let checked = index.map_or(Ok(()), |index| super::hls::check(&self.renditions(), index));
+        checked.map(|()| self.opened.decoder.set_rendition(index)).map_err(|cause| self.source.blame(cause))
+    }
+
     pub(crate) fn source(&self) -> &Source {
         &self.source
     }

@@ -25,6 +25,7 @@ pub(super) enum Kind {
     Mp4,
     Ogg,
     Matroska,
+    Playlist,
 }
 
 impl fmt::Display for Kind {
@@ -38,17 +39,24 @@ impl fmt::Display for Kind {
             Self::Mp4 => "MP4",
             Self::Ogg => "Ogg",
             Self::Matroska => "Matroska",
+            Self::Playlist => "a playlist",
         })
     }
+}
+
+/// The length of the ID3 tag that `head` begins with.
+pub(super) fn id3_length(head: &[u8]) -> Option<u64> {
+    let &[b'I', b'D', b'3', 2..=4, _, flags, a, b, c, d] = head.first_chunk()? else { return None };
+    let size = [a, b, c, d].iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7F));
+    Some(size + if flags & 0x10 == 0 { 10 } else { 20 })
 }
 
 /// The kind of file, and where its reader should start.
 pub(super) fn recognise(input: &mut Cursor) -> Result<(Kind, u64)> {
     let (mut start, mut head) = (0, input.bytes_at(0, 12)?);
     ensure!(!head.is_empty(), InvalidAudio, "it is empty");
-    while let [b'I', b'D', b'3', 2..=4, _, flags, a, b, c, d, ..] = head[..] {
-        let size = [a, b, c, d].iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7F));
-        start += size + if flags & 0x10 == 0 { 10 } else { 20 };
+    while let Some(length) = id3_length(&head) {
+        start += length;
         ensure!(start <= LARGEST_HEADER, Limit, "its ID3 tags claim {start} bytes, and the limit is 64 MiB");
         head = input.bytes_at(start, 12)?;
         ensure!(
@@ -74,6 +82,7 @@ pub(super) fn recognise(input: &mut Cursor) -> Result<(Kind, u64)> {
             Kind::Ogg
         }
         [0x1A, 0x45, 0xDF, 0xA3, ..] => Kind::Matroska,
+        _ if super::playlist_text(&head).trim_start().starts_with("#EXT") => Kind::Playlist,
         _ => {
             if let Some(name) = unreadable(&head) {
                 return Err(error!(Unsupported, "it is {name}, which cannot be decoded"));
@@ -86,9 +95,7 @@ pub(super) fn recognise(input: &mut Cursor) -> Result<(Kind, u64)> {
 }
 
 fn unreadable(head: &[u8]) -> Option<&'static str> {
-    const KNOWN: [(usize, &[u8], &str); 22] = [
-        (0, b"#EXTM3U", "a playlist"),
-        (3, b"#EXTM3U", "a playlist"),
+    const KNOWN: [(usize, &[u8], &str); 20] = [
         (0, b"[playlist]", "a PLS playlist"),
         (0, b"<!DOCTYPE", "a web page"),
         (0, b"<!doctype", "a web page"),
@@ -143,23 +150,39 @@ fn find_frames(input: &mut Cursor, start: u64) -> Result<(Kind, u64)> {
     Err(error!(Unsupported, "it is of no known type"))
 }
 
+/// A packet of ADTS or MPEG audio.
 #[derive(Clone, Copy)]
-struct Frame {
-    kind: Kind,
+#[cfg_attr(not(feature = "media"), expect(dead_code))]
+pub(super) struct Frame {
+    pub kind: Kind,
     /// The bits that are the same in every frame of a stream.
-    stream: [u8; 2],
-    end: usize,
+    pub stream: [u8; 2],
+    pub end: usize,
+    pub rate: u32,
+    /// What it decodes to.
+    pub frames: usize,
 }
 
 impl Frame {
-    fn at(bytes: &[u8], offset: usize) -> Option<Self> {
+    /// The bytes that it takes to recognise one.
+    pub const HEADER: usize = 6;
+
+    pub fn at(bytes: &[u8], offset: usize) -> Option<Self> {
         const LAYER_2: [usize; 14] = [32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384];
         const LAYER_3: [usize; 14] = [32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320];
         const LOW_RATES: [usize; 14] = [8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160];
-        let &[0xFF, b @ 0xE0..=0xFF, c, d, e, f] = bytes.get(offset..)?.first_chunk()? else { return None };
+        const AAC_RATES: [u32; 13] = [
+            96_000, 88_200, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025, 8_000,
+            7_350,
+        ];
+        let &[0xFF, b @ 0xE0..=0xFF, c, d, e, f] = bytes.get(offset..)?.first_chunk::<{ Self::HEADER }>()?
+        else {
+            return None;
+        };
         if b & 0xF6 == 0xF0 {
             let size = usize::from(d & 3) << 11 | usize::from(e) << 3 | usize::from(f >> 5);
-            return (size > 7).then_some(Self { kind: Kind::Adts, stream: [b, c], end: offset + size });
+            let (rate, end) = (*AAC_RATES.get(usize::from(c >> 2 & 15))?, offset + size);
+            return (size > 7).then_some(Self { kind: Kind::Adts, stream: [b, c], end, rate, frames: 1_024 });
         }
         let (version, layer) = (b >> 3 & 3, 4 - (b >> 1 & 3));
         let (kilobits, frames) = match (version, layer) {
@@ -172,6 +195,12 @@ impl Frame {
         let rate = [44_100, 48_000, 32_000].get(usize::from(c >> 2 & 3))? >> (3 - version).min(2);
         let size = frames * 125 * kilobits.get(usize::from(c >> 4).checked_sub(1)?)? / rate
             + usize::from(c >> 1 & 1);
-        Some(Self { kind: Kind::Mpeg, stream: [b | 1, c & 0x0C], end: offset + size })
+        Some(Self {
+            kind: Kind::Mpeg,
+            stream: [b | 1, c & 0x0C],
+            end: offset + size,
+            rate: rate as u32,
+            frames,
+        })
     }
 }

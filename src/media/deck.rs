@@ -11,7 +11,7 @@ use std::{
 use super::MediaItem;
 use crate::{
     error::{Result, error},
-    file::{FileReader, Tags},
+    file::{FileReader, Rendition, Tags},
     pcm::Format,
     ring::lock,
 };
@@ -20,6 +20,8 @@ const READ_AHEAD: Duration = Duration::from_secs(15);
 const MOST_SAMPLES: u64 = 2 << 20;
 /// A pipe may give one frame at a time, and each piece has its cost.
 const MOST_PIECES: usize = 4_096;
+/// What plays on in the old rendition while the new one is fetched.
+const BRIDGE: Duration = Duration::from_secs(2);
 const REFILL_AT: f64 = 0.75;
 
 #[derive(Clone)]
@@ -28,11 +30,13 @@ pub(super) struct Facts {
     pub frames: Option<u64>,
     pub is_seekable: bool,
     pub tags: Arc<Tags>,
+    pub renditions: Arc<[Rendition]>,
 }
 
 pub(super) struct Piece {
     pub position: u64,
     pub samples: Vec<f32>,
+    pub rendition: Option<usize>,
 }
 
 #[derive(Default)]
@@ -47,10 +51,16 @@ pub(super) struct Shelf {
     pub ending: Option<Result<()>>,
     pub warning: Option<String>,
     seek: Option<Duration>,
+    switch: Option<Option<usize>>,
     is_dropped: bool,
 }
 
 impl Shelf {
+    /// Whether the item has all the audio that it needs for now.
+    pub fn is_ahead(&self) -> bool {
+        self.ending.is_some() || self.fullness() >= REFILL_AT
+    }
+
     /// How full it is, from 0 to 1.
     fn fullness(&self) -> f64 {
         let Some(Facts { format, .. }) = self.facts else { return 0.0 };
@@ -123,6 +133,22 @@ impl Deck {
             self.0.has_work.notify_one();
         }
     }
+
+    /// Decodes again what is more than a moment ahead, unless the stream is live.
+    pub fn set_rendition(&self, index: Option<usize>) {
+        let shelf = &mut *self.shelf();
+        shelf.switch = Some(index);
+        let Some(Facts { format, is_seekable: true, .. }) = shelf.facts else { return };
+        let bridge_end = shelf.decoded_to - shelf.frames + format.frames(BRIDGE);
+        while let Some(piece) =
+            shelf.pieces.pop_back_if(|piece| index.is_some() && piece.position >= bridge_end)
+        {
+            shelf.frames -= (piece.samples.len() / format.channels()) as u64;
+            (shelf.decoded_to, shelf.ending) = (piece.position, None);
+            shelf.seek = Some(format.duration(piece.position));
+        }
+        self.0.has_work.notify_one();
+    }
 }
 
 impl Drop for Deck {
@@ -135,8 +161,13 @@ impl Drop for Deck {
 impl Shared {
     fn decode(&self, mut reader: FileReader, Purpose { exact, is_unhurried }: Purpose) {
         let (format, tags) = (reader.format(), Arc::new(reader.tags().clone()));
-        lock(&self.shelf).facts =
-            Some(Facts { format, frames: reader.frames(), is_seekable: reader.is_seekable(), tags });
+        lock(&self.shelf).facts = Some(Facts {
+            format,
+            frames: reader.frames(),
+            is_seekable: reader.is_seekable(),
+            tags,
+            renditions: reader.renditions(),
+        });
         self.waker.wake_by_ref();
         loop {
             let is_idle = |shelf: &mut Shelf| {
@@ -149,11 +180,12 @@ impl Shared {
             if shelf.is_dropped {
                 return;
             }
-            let seek = shelf.seek.take();
+            let (seek, switch) = (shelf.seek.take(), shelf.switch.take());
             drop(shelf);
 
             let mut samples = Vec::new();
-            let sought = seek.map_or(Ok(()), |to| reader.seek(format.frames(to)));
+            let switched = switch.map_or(Ok(()), |index| reader.set_rendition(index));
+            let sought = switched.and_then(|()| seek.map_or(Ok(()), |to| reader.seek(format.frames(to))));
             let read = sought.and_then(|()| reader.read_floats(&mut samples, exact == Some(format)));
 
             let mut shelf = lock(&self.shelf);
@@ -165,7 +197,7 @@ impl Shared {
                 Ok(Some(position)) => {
                     let frames = (samples.len() / format.channels()) as u64;
                     (shelf.frames, shelf.decoded_to) = (shelf.frames + frames, position + frames);
-                    shelf.pieces.push_back(Piece { position, samples });
+                    shelf.pieces.push_back(Piece { position, samples, rendition: reader.rendition() });
                     if is_unhurried && reader.is_seekable() && shelf.fullness() < 0.5 {
                         continue;
                     }

@@ -23,6 +23,7 @@ pub struct MediaItem {
     pub(super) title: Option<String>,
     pub(super) start: Duration,
     raw: Option<(Format, Encoding)>,
+    pub(super) rendition: Option<usize>,
     /// For its first play.
     opened: Option<Arc<Mutex<Option<FileReader>>>>,
 }
@@ -30,7 +31,14 @@ pub struct MediaItem {
 impl MediaItem {
     /// A file that is recognised by its content.
     pub fn new(source: impl Into<Source>) -> Self {
-        Self { source: source.into(), title: None, start: Duration::ZERO, raw: None, opened: None }
+        Self {
+            source: source.into(),
+            title: None,
+            start: Duration::ZERO,
+            raw: None,
+            rendition: None,
+            opened: None,
+        }
     }
 
     /// Bare samples.
@@ -40,7 +48,7 @@ impl MediaItem {
 
     /// The items of an M3U playlist of up to 16 MiB and 100,000 lines of items. This blocks.
     ///
-    /// A line that names nothing playable becomes an item that fails in its turn.
+    /// A line that names nothing playable becomes an item that fails in its turn. An HLS playlist is one item.
     pub fn read_playlist(source: impl Into<Source>) -> Result<Vec<Self>> {
         let source = source.into();
         super::playlist::read(&source).map_err(|cause| source.blame(cause))
@@ -54,6 +62,12 @@ impl MediaItem {
     /// Where it begins, each time that its turn comes.
     pub fn start_at(self, start: Duration) -> Self {
         Self { start, ..self }
+    }
+
+    /// Plays an HLS stream in one of its [renditions](FileReader::renditions). By default they are chosen by the
+    /// speed of the network.
+    pub fn rendition(self, index: usize) -> Self {
+        Self { rendition: Some(index), ..self }
     }
 
     /// Where its bytes come from.
@@ -70,11 +84,31 @@ impl MediaItem {
         Ok(found)
     }
 
+    /// Reads the first `length` that would play, which blocks. Through a cache, it then starts at once.
+    pub fn preload(&self, length: Duration) -> Result<()> {
+        self.preload_while(length, || true)
+    }
+
+    pub(super) fn preload_while(&self, length: Duration, is_wanted: impl Fn() -> bool) -> Result<()> {
+        let (mut reader, mut samples) = (self.open_anew()?, Vec::new());
+        let (format, end) = (reader.format(), reader.format().frames(self.start.saturating_add(length)));
+        reader.seek(format.frames(self.start))?;
+        while reader.is_seekable()
+            && is_wanted()
+            && reader.read_floats(&mut samples, false)?.is_some_and(|start| start < end)
+        {}
+        Ok(())
+    }
+
     pub(super) fn open(&self) -> Result<FileReader> {
-        match (self.opened.as_ref().and_then(|opened| lock(opened).take()), self.raw) {
-            (Some(reader), _) => Ok(reader),
-            (None, Some((format, encoding))) => FileReader::open_raw(self.source.clone(), format, encoding),
-            (None, None) => FileReader::open(self.source.clone()),
+        self.opened.as_ref().and_then(|opened| lock(opened).take()).map_or_else(|| self.open_anew(), Ok)
+    }
+
+    fn open_anew(&self) -> Result<FileReader> {
+        match (self.source.clone(), self.raw, self.rendition) {
+            (source, Some((format, encoding)), _) => FileReader::open_raw(source, format, encoding),
+            (source, None, Some(index)) => FileReader::open_rendition(source, index),
+            (source, None, None) => FileReader::open(source),
         }
     }
 }

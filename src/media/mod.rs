@@ -9,6 +9,7 @@ mod item;
 mod order;
 mod player;
 mod playlist;
+mod preloader;
 mod status;
 #[cfg(feature = "system-controls")]
 mod system;

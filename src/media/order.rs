@@ -94,6 +94,17 @@ impl Order {
         ids.get(self.place(id)? + 1).or(ids.first().filter(|_| self.repeat == Repeat::All)).copied()
     }
 
+    /// The other items, in the order in which they follow this one.
+    pub fn following(&self, id: ItemId) -> impl Iterator<Item = (ItemId, &MediaItem)> {
+        let (before, from) = self.playing().split_at(self.place(id).unwrap_or(0));
+        let ids = from.iter().skip(1).chain(before.iter().take_while(|_| self.repeat == Repeat::All));
+        ids.map(|id| (*id, &self.items[id]))
+    }
+
+    pub fn set_rendition(&mut self, id: ItemId, index: Option<usize>) {
+        self.items.entry(id).and_modify(|item| item.rendition = index);
+    }
+
     pub fn before(&self, id: ItemId) -> Option<ItemId> {
         let ids = self.playing();
         ids[..self.place(id)?].last().or(ids.last().filter(|_| self.repeat == Repeat::All)).copied()

@@ -194,6 +194,19 @@ impl MediaPlayer {
         self.steer(|transport| transport.set_repeat(repeat));
     }
 
+    /// Plays the current item in one of its [renditions](MediaStatus::renditions), with no gap and from the same
+    /// place. That is heard after about two seconds, or if it is live, after what is buffered. `None` chooses by the
+    /// speed of the network.
+    pub fn set_rendition(&self, index: Option<usize>) -> Result<()> {
+        self.steer(|transport| transport.set_rendition(index))
+    }
+
+    /// Once the current item is buffered, [preloads](MediaItem::preload) the first `length` of the next `count`
+    /// items, if they read through a cache. The default is 10 s of two.
+    pub fn set_preload(&self, count: usize, length: Duration) {
+        self.steer(|transport| transport.set_preload(count, length));
+    }
+
     /// Asks for [`MediaEvent::Progress`] each time that this much has been heard. By default there is none.
     pub fn set_progress_interval(&self, interval: Option<Duration>) -> Result<()> {
         self.steer(|transport| transport.set_progress_interval(interval))

@@ -5,37 +5,35 @@ use std::io::Read;
 use super::{MediaItem, order::MOST_ITEMS};
 use crate::{
     error::{Error, Result, ensure, error},
-    file::text_of,
+    file::{
+        hls::{LARGEST_PLAYLIST, is_hls},
+        is_text, playlist_text,
+    },
     source::Source,
 };
-
-const LARGEST: u64 = 16 << 20;
 
 pub(super) fn read(source: &Source) -> Result<Vec<MediaItem>> {
     let (stream, mut bytes) = (source.open(0).map_err(Error::of_io)?, Vec::new());
     let too_large = || error!(Limit, "the playlist is over the limit of 16 MiB");
-    if stream.length() > Some(LARGEST) {
+    if stream.length() > Some(LARGEST_PLAYLIST) {
         return Err(too_large());
     }
     // A radio stream may go by a playlist's name, and would take many minutes to reach the limit.
     let mut stream = stream.take(4_096);
     stream.read_to_end(&mut bytes).map_err(Error::of_io)?;
-    let is_text = utf16(&bytes).is_some() || !bytes.iter().any(|byte| matches!(byte, 0..=8));
-    ensure!(is_text, InvalidAudio, "it is no playlist, since it is not text");
-    stream.set_limit(LARGEST + 1 - bytes.len() as u64);
+    ensure!(is_text(&bytes), InvalidAudio, "it is no playlist, since it is not text");
+    stream.set_limit(LARGEST_PLAYLIST + 1 - bytes.len() as u64);
     stream.read_to_end(&mut bytes).map_err(Error::of_io)?;
-    if bytes.len() as u64 > LARGEST {
+    if bytes.len() as u64 > LARGEST_PLAYLIST {
         return Err(too_large());
     }
-    let bytes = utf16(&bytes).map_or(bytes, String::into_bytes);
+    let text = playlist_text(&bytes);
+    if is_hls(&text) {
+        return Ok(vec![MediaItem::new(source.clone())]);
+    }
 
     let (mut items, mut title) = (Vec::new(), None);
-    // Line by line, since lists that were joined may differ in encoding and each have a mark.
-    for line in bytes.split(|byte| b"\r\n".contains(byte)) {
-        let line = text_of(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line));
-        let line = line.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{1a}');
-        let is_hls = ["#EXT-X-TARGETDURATION", "#EXT-X-STREAM-INF"].iter().any(|tag| line.starts_with(tag));
-        ensure!(!is_hls, Unsupported, "it is an HLS playlist, which cannot be played");
+    for line in text.lines() {
         if let Some(info) = line.strip_prefix("#EXTINF:") {
             title = title_in(info);
         } else if !line.is_empty() && !line.starts_with('#') {
@@ -61,13 +59,4 @@ fn title_in(info: &str) -> Option<String> {
         letter == ',' && !is_quoted
     })?;
     Some(title.trim().to_owned()).filter(|title| !title.is_empty())
-}
-
-fn utf16(bytes: &[u8]) -> Option<String> {
-    let unit = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0xFF, 0, 1..=0xFF, 0, ..] => u16::from_le_bytes,
-        [0xFE, 0xFF, ..] | [0, 1..=0xFF, 0, 1..=0xFF, ..] => u16::from_be_bytes,
-        _ => return None,
-    };
-    Some(String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()))
 }

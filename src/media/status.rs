@@ -1,7 +1,10 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{ItemId, Repeat};
-use crate::{error::Error, file::Tags};
+use crate::{
+    error::Error,
+    file::{Rendition, Tags},
+};
 
 /// What a [`MediaPlayer`](crate::MediaPlayer) is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,8 +40,12 @@ pub struct MediaStatus {
     pub buffered: Duration,
     /// Its length, if that is known. It may be an estimate until the end is buffered.
     pub duration: Option<Duration>,
-    /// Whether it is open, and is no pipe or radio stream.
+    /// Whether it is open, and is no pipe or live stream.
     pub is_seekable: bool,
+    /// What it offers, if it is an HLS master playlist.
+    pub renditions: Arc<[Rendition]>,
+    /// The index of the one that is playing.
+    pub rendition: Option<usize>,
     /// The gain.
     pub volume: f32,
     /// The speed.

@@ -5,11 +5,11 @@ use std::{
     sync::atomic::Ordering::Relaxed,
 };
 
-use super::{Body, ByteStream, Source};
-use crate::error::{Error, Result, ensure, error};
+use super::{Body, ByteStream, Source, changed};
+use crate::error::{Error, Result, ensure};
 
 /// Reading past this much is quicker than a new request.
-const SHORT_HOP: u64 = 256 << 10;
+pub(crate) const SHORT_HOP: u64 = 256 << 10;
 const LONGEST_HEAD: usize = 64 << 20;
 
 /// Seeking does nothing until the next read.
@@ -31,8 +31,20 @@ impl Cursor {
         Ok(Self { source, stream, streamed: 0, position: 0, head: Vec::new(), keeps_head })
     }
 
+    /// For reading from `offset` on, with no request for what comes before.
+    #[cfg(feature = "media")]
+    pub fn open_at(source: Source, offset: u64) -> Result<Self> {
+        let stream = source.open(offset).map_err(Error::of_io)?;
+        Ok(Self { source, stream, streamed: offset, position: offset, head: Vec::new(), keeps_head: false })
+    }
+
     pub fn length(&self) -> Option<u64> {
         self.stream.length
+    }
+
+    #[cfg(feature = "cache")]
+    pub fn version(&self) -> Option<&str> {
+        self.stream.version()
     }
 
     #[cfg(feature = "media")]
@@ -100,7 +112,7 @@ impl Cursor {
             ensure!(self.length().is_some(), Unsupported, "it is a stream, which cannot go back");
             let stream = self.source.open(self.position).map_err(Error::of_io)?;
             if (stream.length, &stream.version) != (self.stream.length, &self.stream.version) {
-                return Err(error!(Io, "it changed while it was being read"));
+                return Err(changed());
             }
             (self.stream, self.streamed) = (stream, self.position);
         }

@@ -5,8 +5,11 @@ mod cursor;
 #[cfg(feature = "http")]
 mod http;
 mod local;
+#[cfg(feature = "media")]
+mod stored;
 
 use std::{
+    any::Any,
     fmt,
     fs::File,
     io::{self, Read},
@@ -15,16 +18,25 @@ use std::{
 };
 
 pub(crate) use cursor::Cursor;
+#[cfg(feature = "cache")]
+pub(crate) use cursor::SHORT_HOP;
 #[cfg(feature = "http")]
 pub use http::HttpSource;
+#[cfg(feature = "cache")]
+pub(crate) use stored::Stored;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, error};
+
+/// The error for bytes that belong to another version than those before.
+pub(crate) fn changed() -> Error {
+    error!(Io, "it changed while it was being read")
+}
 
 /// Bytes that can be read from an offset. Implement it to play from your own storage, and test it with
 /// [`Source::check`].
 ///
 /// Opening and reading may block. A media player does both on a thread of its own.
-pub trait ByteSource: Send + Sync + 'static {
+pub trait ByteSource: Any + Send + Sync {
     /// A name for messages. It must hold no secret.
     fn name(&self) -> String;
 
@@ -51,10 +63,14 @@ enum Body {
 pub struct ByteStream {
     body: Body,
     length: Option<u64>,
-    is_slow_to_seek: bool,
+    pub(crate) is_slow_to_seek: bool,
     version: Option<String>,
     /// Times that a live stream was rejoined, with bytes missing.
     gaps: Arc<AtomicU64>,
+    /// For how long a copy is good without asking again. A radio stream has none.
+    #[cfg(feature = "http")]
+    #[cfg_attr(not(feature = "cache"), expect(dead_code))]
+    pub(crate) lifetime: Option<std::time::Duration>,
 }
 
 impl ByteStream {
@@ -64,7 +80,22 @@ impl ByteStream {
     }
 
     fn of(body: Body) -> Self {
-        Self { body, length: None, is_slow_to_seek: false, version: None, gaps: Arc::default() }
+        Self {
+            body,
+            length: None,
+            is_slow_to_seek: false,
+            version: None,
+            gaps: Arc::default(),
+            #[cfg(feature = "http")]
+            lifetime: Some(std::time::Duration::ZERO),
+        }
+    }
+
+    /// Puts back bytes that were read from it.
+    #[cfg(feature = "cache")]
+    pub(crate) fn unread(self, bytes: Vec<u8>) -> Self {
+        let rest = Self::of(self.body);
+        Self { body: Body::Other(Box::new(io::Cursor::new(bytes).chain(rest))), ..self }
     }
 
     /// States the length of the whole source, whatever the offset.
@@ -116,7 +147,16 @@ impl fmt::Debug for ByteStream {
 /// A `Path` converts to a file. A string converts to a `file:`, `data:`, `http:` or `https:` URL if it is
 /// one, and else to a file. So pass a name that you do not trust as a `Path`.
 #[derive(Clone)]
-pub struct Source(Arc<dyn ByteSource>, Option<Arc<Path>>);
+pub struct Source(Arc<dyn ByteSource>, Place);
+
+#[derive(Clone)]
+enum Place {
+    Elsewhere,
+    File(Arc<Path>),
+    #[cfg(feature = "media")]
+    #[cfg_attr(not(feature = "cache"), expect(dead_code))]
+    Cache(Arc<dyn stored::Stored>),
+}
 
 impl Source {
     /// Bytes in memory, such as a `Vec<u8>` or `include_bytes!`.
@@ -141,7 +181,7 @@ impl Source {
 
     /// Its path, if it is a local file.
     pub fn path(&self) -> Option<&Path> {
-        self.1.as_deref()
+        if let Place::File(path) = &self.1 { Some(path) } else { None }
     }
 
     /// The bytes from `offset` on, as [`ByteSource::open`] gives them.
@@ -165,6 +205,11 @@ impl Source {
         local::Broken { name: name.into(), cause }.into()
     }
 
+    #[cfg(feature = "cache")]
+    pub(crate) fn as_http(&self) -> Option<&HttpSource> {
+        (&*self.0 as &dyn Any).downcast_ref()
+    }
+
     /// Puts the source's name before an error.
     pub(crate) fn blame(&self, cause: Error) -> Error {
         Error::new(cause.kind(), format_args!("{}: {cause}", self.name()))
@@ -179,13 +224,13 @@ impl fmt::Debug for Source {
 
 impl<S: ByteSource> From<S> for Source {
     fn from(source: S) -> Self {
-        Self(Arc::new(source), None)
+        Self(Arc::new(source), Place::Elsewhere)
     }
 }
 
 impl From<PathBuf> for Source {
     fn from(path: PathBuf) -> Self {
-        Self(Arc::new(local::LocalFile(path.clone())), Some(path.into()))
+        Self(Arc::new(local::LocalFile(path.clone())), Place::File(path.into()))
     }
 }
 

@@ -1,11 +1,14 @@
 //! The `pcmflow` command, as users run it, against real programs.
 
+mod cache;
 mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
 mod devices;
 mod files;
 mod media;
+#[path = "../common/nginx.rs"]
+mod nginx;
 #[path = "../common/process.rs"]
 mod process;
 mod rig;

@@ -35,8 +35,8 @@ impl Folder {
             .current_dir(self.0.path())
             .env("PULSE_SERVER", "unix:/nonexistent")
             .env("ALSA_CONFIG_PATH", "/dev/null");
-        command.env("XDG_RUNTIME_DIR", self.0.path());
-        ["PCMFLOW_SECRET", "PCMFLOW_TOKEN", "PCMFLOW_NATS", "DBUS_SESSION_BUS_ADDRESS"]
+        command.env("XDG_RUNTIME_DIR", self.0.path()).env("XDG_CACHE_HOME", self.0.path());
+        ["PCMFLOW_CACHE_DIR", "PCMFLOW_SECRET", "PCMFLOW_TOKEN", "PCMFLOW_NATS", "DBUS_SESSION_BUS_ADDRESS"]
             .into_iter()
             .fold(&mut command, Command::env_remove);
         command

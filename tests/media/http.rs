@@ -4,17 +4,7 @@ use std::io::{Read, Write};
 
 use pcmflow::{ErrorKind, FileReader, HttpSource, Source};
 
-use crate::{common::*, process::*, rig::*, web::*};
-
-fn fetch(source: impl Into<Source>) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
-    source
-        .into()
-        .open(0)
-        .and_then(|mut stream| stream.read_to_end(&mut bytes))
-        .map_err(|cause| cause.to_string())?;
-    Ok(bytes)
-}
+use crate::{common::*, nginx::Nginx, process::*, rig::*, web::*};
 
 fn file() -> Vec<u8> {
     to_bytes(&noise(50_000, 1))
@@ -72,6 +62,10 @@ fn bytes_of_two_versions_are_never_joined() {
     let changing =
         || Web::start(|request| ranged(request, &file().repeat(9), &request.number.to_string(), 40_000));
     assert_eq!(fetch(changing().url("a")), Err("it changed while it was being read".into()));
+    let unnamed = Web::start(|request| {
+        whole(&to_bytes(&noise(50_000, request.number as u64)), 60_000 << request.number)
+    });
+    assert_eq!(fetch(unnamed.url("a")), Err("it changed while it was being read".into()));
     let mut reader =
         FileReader::open_raw(changing().url("a"), format(8_000, 1), pcmflow::Encoding::S16).unwrap();
     reader.seek(400_000).unwrap();
@@ -184,25 +178,15 @@ fn a_radio_stream_plays_without_end_and_is_rejoined_with_a_warning() {
 
 #[test]
 fn https_works_with_nginx_and_checks_the_certificate() {
-    let (studio, port) = (Studio::empty(), free_tcp_port());
+    let studio = Studio::empty();
     studio.run(
         "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=test \
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
     );
     studio.write("file", file());
-    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path .;"))
-        .concat();
-    let server = format!(
-        "listen 127.0.0.1:{port} ssl; ssl_certificate cert.pem; ssl_certificate_key key.pem; root .;"
-    );
-    let main = "daemon off; master_process off; pid nginx.pid; events {}";
-    studio.write("nginx.conf", format!("{main} http {{ access_log off; {folders} server {{ {server} }} }}"));
-    let mut nginx = command("nginx -e stderr -c nginx.conf -p");
-    let _nginx =
-        Process::start(nginx.arg(studio.path("")).env("PATH", std::env::var("PATH").unwrap() + ":/usr/sbin"));
-    eventually("nginx listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let source = HttpSource::new(&format!("https://127.0.0.1:{port}/file"));
+    let nginx =
+        Nginx::with(&studio.path(""), "ssl", "ssl_certificate cert.pem; ssl_certificate_key key.pem;");
+    let source = HttpSource::new(&nginx.url("file").replace("http", "https"));
     assert!(fetch(source.clone()).unwrap_err().contains("certificate"));
     Source::from(source.trust(studio.read("cert.pem"))).check(&file()).unwrap();
 }

@@ -2,15 +2,22 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/nginx.rs"]
+mod nginx;
 #[path = "../common/process.rs"]
 mod process;
 #[path = "../common/web.rs"]
 mod web;
 
+mod cache;
 mod clips;
 mod damage;
 mod decoding;
+mod downloads;
+mod hls;
+mod hls_cached;
 mod http;
+mod loopback;
 mod player;
 mod playlists;
 mod queue;

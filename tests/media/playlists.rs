@@ -72,7 +72,6 @@ fn a_remote_one_is_relative_to_where_it_landed_and_names_no_local_file() {
 fn what_is_no_playlist_or_too_large_is_named() {
     for (source, cause) in [
         (Source::from(crate::common::SPEECH_PATH), "it is not text"),
-        (Source::memory("#EXTM3U\n#EXT-X-TARGETDURATION:6\na.ts"), "HLS"),
         (Source::memory("http://a/\n".repeat(100_001)), "over 100000 items"),
         (Source::reader(std::io::repeat(b'#')), "limit of 16 MiB"),
     ] {

@@ -1,14 +1,14 @@
 //! A folder of files that other programs write, and a media player on the stepped clock.
 
-use std::{path::PathBuf, process::Output, time::Duration};
+use std::{io::Read, path::PathBuf, process::Output, time::Duration};
 
 use pcmflow::{
-    Engine, Events, FileReader, Format, MediaEvent, MediaItem, MediaPlayer, MediaState, Sample, Source,
-    VirtualClock,
+    Cache, Engine, Events, FileReader, Format, MediaEvent, MediaItem, MediaPlayer, MediaState, Sample,
+    Source, VirtualClock,
 };
 use tempfile::TempDir;
 
-use crate::{common::*, process::*};
+use crate::{common::*, nginx::*, process::*};
 
 /// Of `in.wav`, which is 44.1 kHz stereo with 24 bits.
 pub const FRAMES: usize = 100_003;
@@ -96,6 +96,76 @@ pub fn read_up_to<S: Sample>(reader: &mut FileReader, most: usize) -> Vec<S> {
 pub fn decode(source: impl Into<Source>) -> (Vec<i16>, Option<String>) {
     let mut reader = FileReader::open(source).unwrap();
     (read_up_to(&mut reader, usize::MAX), reader.warning())
+}
+
+pub fn fetch(source: impl Into<Source>) -> Result<Vec<u8>, String> {
+    fetch_part(source, 0, u64::MAX)
+}
+
+pub fn fetch_part(source: impl Into<Source>, offset: u64, length: u64) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let read = source.into().open(offset).and_then(|stream| stream.take(length).read_to_end(&mut bytes));
+    read.map(|_| bytes).map_err(|cause| cause.to_string())
+}
+
+/// A folder that nginx serves, with a cache in it.
+pub struct Site {
+    pub cache: Cache,
+    pub nginx: Nginx,
+    pub studio: Studio,
+}
+
+impl Site {
+    pub fn of(studio: Studio) -> Self {
+        Self {
+            cache: Cache::open(studio.path("cache")).unwrap(),
+            nginx: Nginx::start(&studio.path("")),
+            studio,
+        }
+    }
+
+    pub fn empty() -> Self {
+        Self::of(Studio::empty())
+    }
+
+    /// Writes random bytes, which differ in each edition.
+    pub fn publish(&self, name: &str, length: usize, edition: u64) -> Vec<u8> {
+        let bytes = random_bytes(length, edition + length as u64);
+        publish(&self.studio.path(name), &bytes, edition);
+        bytes
+    }
+
+    pub fn source(&self, path: &str) -> pcmflow::CachedSource {
+        self.cache.source(self.nginx.url(path))
+    }
+
+    /// As a new process would have it.
+    pub fn reopen(&mut self) {
+        self.cache = Cache::open(self.studio.path("cache")).unwrap();
+    }
+
+    /// The cache's files, but for its index.
+    pub fn files(&self) -> Vec<PathBuf> {
+        std::fs::read_dir(self.studio.path("cache/pcmflow-cache"))
+            .unwrap()
+            .map(|file| file.unwrap().path())
+            .collect()
+    }
+
+    /// The last parts of the keys, the most recently used first.
+    pub fn names(&self) -> Vec<String> {
+        self.cache
+            .entries()
+            .unwrap()
+            .iter()
+            .map(|entry| entry.key.rsplit('/').next().unwrap().into())
+            .collect()
+    }
+
+    /// Whether any file in the cache has this text in it.
+    pub fn stores(&self, text: &str) -> bool {
+        self.studio.output(&format!("grep -rqaF {text} cache")).status.success()
+    }
 }
 
 pub fn piped(bytes: Vec<u8>) -> Source {

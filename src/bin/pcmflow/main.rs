@@ -5,9 +5,9 @@ mod shared;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use commands::*;
-use shared::failure::{Failure, Outcome};
+use shared::failure::{Failure, Outcome, print};
 
 /// Low-latency PCM streaming between devices, sockets and files.
 #[derive(Parser)]
@@ -34,6 +34,13 @@ enum Command {
     Relay(relay::Args),
     /// Sign an access token for a relay
     Token(token::Args),
+    /// Download, list, delete and serve cached audio
+    Cache(cache::Args),
+    /// Print a shell's completion script
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
     /// Run live playout over a trace of a network, in virtual time
     Simulate(simulate::Args),
 }
@@ -58,6 +65,12 @@ fn run(command: Command) -> Outcome {
             Command::Call(args) => call::run(args).await,
             Command::Relay(args) => relay::run(args).await,
             Command::Token(args) => token::run(args),
+            Command::Cache(args) => cache::run(args).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Command::command(), "pcmflow", &mut script);
+                print(String::from_utf8_lossy(&script).trim_end())
+            }
             Command::Simulate(args) => simulate::run(args).await,
         }
     });

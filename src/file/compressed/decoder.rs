@@ -182,6 +182,22 @@ impl Decoder {
         }
     }
 
+    /// The frames in a packet, as far as that can be told beforehand.
+    pub fn usual_frames(&self) -> u64 {
+        match self.codec() {
+            CODEC_ID_AAC => 1_024,
+            CODEC_ID_MP3 if self.format.rate() < 32_000 => 576,
+            CODEC_ID_MP2 | CODEC_ID_MP3 => 1_152,
+            _ => self.last_frames.max(1),
+        }
+    }
+
+    /// Whether it could go on with the other's packets.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let [own, other] = [self, other].map(|one| (one.codec(), one.format, &one.parameters.extra_data));
+        own == other
+    }
+
     pub fn reset(&mut self) -> Result<()> {
         match &mut self.engine {
             Engine::Symphonia(decoder) => *decoder = start(&self.parameters)?,

@@ -1,12 +1,15 @@
 //! Compressed audio, through symphonia and libopus: a count of frames over packets, and seeking in it.
 
 mod aac;
+mod adaptive;
 mod decoder;
 mod demuxer;
 mod input;
 mod matroska;
 mod metadata;
 mod mp4;
+mod segment;
+pub(super) mod segmented;
 mod trim;
 mod vorbis;
 

@@ -94,6 +94,16 @@ fn id_if_big_endian(track: &[u8]) -> Option<u32> {
     after_times(descend(track, &[b"tkhd"])?).filter(|_| is_big).map(|id| id as u32)
 }
 
+/// Each track's id and starting tick in a file's first fragment that has it.
+pub(super) fn fragment_times(file: &[u8]) -> Vec<(u32, u64)> {
+    let time_of = |track| {
+        let time = descend(track, &[b"tfdt"])?;
+        let ticks = number(time, 4, if *time.first()? == 1 { 8 } else { 4 })?;
+        Some((number(descend(track, &[b"tfhd"])?, 4, 4)? as u32, ticks))
+    };
+    children(file, b"moof").flat_map(|fragment| children(fragment, b"traf")).filter_map(time_of).collect()
+}
+
 /// Where the first box of media from `offset` on ends.
 fn end_of_media(input: &mut Cursor, mut offset: u64) -> Result<Option<u64>> {
     for _ in 0..MOST_BOXES {

@@ -84,7 +84,7 @@ impl Trim {
                 trim.length = ticks.map(|ticks| trim.frames(ticks).saturating_sub(trim.skip));
             }
             Kind::Aiff | Kind::Flac => trim.claimed = trim.length,
-            Kind::Adts | Kind::Wav => {}
+            Kind::Adts | Kind::Playlist | Kind::Wav => {}
         }
         let is_cut_from_another =
             trim.kind == Kind::Flac && demuxer.peek().is_some_and(|first| first.pts.get() != 0);

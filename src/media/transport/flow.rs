@@ -27,6 +27,9 @@ impl Transport {
             self.control.queue.stop(cause);
         }
         self.follow();
+        if !self.is_file() {
+            self.plan_preloading();
+        }
         if self.control.queue.is_closed() && !self.turns.is_empty() {
             self.stop();
         }
@@ -46,7 +49,16 @@ impl Transport {
         self.limit.map_or(u64::MAX, |limit| limit.saturating_sub(position.accepted - position.cleared))
     }
 
-    fn preload(&mut self) {
+    /// The network serves what is playing first.
+    fn plan_preloading(&mut self) {
+        let is_ready = |turn: &&Turn| Some(turn.id) != self.preloaded_for && turn.deck.shelf().is_ahead();
+        if let Some(id) = self.turns.front().filter(is_ready).map(|turn| turn.id) {
+            self.preloader.plan(self.order.following(id));
+            self.preloaded_for = Some(id);
+        }
+    }
+
+    fn open_next(&mut self) {
         if let Some(last) = self.turns.back().filter(|last| last.deck.shelf().ending.is_some())
             && self.turns.len() < MOST_TURNS
             && self.turns.iter().rev().nth(1).is_none_or(|before| before.end.is_some())
@@ -60,7 +72,7 @@ impl Transport {
 
     fn fill(&mut self) -> Result<()> {
         for _ in 0..MOST_STEPS {
-            self.preload();
+            self.open_next();
             self.push()?;
             if self.allowance() == 0 {
                 self.drain();
@@ -111,6 +123,7 @@ impl Transport {
             return has_ended;
         };
         turn.anchor.get_or_insert((self.tape.end(), piece.position));
+        turn.rendition = piece.rendition;
         let frames = (self.format.rescale(room, format) as f32 * self.speed) as usize;
         let end = piece.samples.len().min(start + frames.max(1) * format.channels());
         self.tape.append(&piece.samples[start..end], format, self.speed.into(), &mut self.output);
@@ -193,7 +206,7 @@ impl Transport {
                 end.and_then(|end| self.tape.index_of(end)).into_iter().for_each(|index| self.wake_at(index));
                 break;
             }
-            self.preload();
+            self.open_next();
             self.turns.pop_front();
             self.failures += u64::from(matches!(ending, Some(Err(_))));
             self.events.send(match ending {

@@ -8,11 +8,13 @@ use super::{
     ItemId, MediaEvent, MediaItem, MediaState, MediaStatus, Repeat,
     deck::{Deck, Piece, Purpose},
     order::Order,
+    preloader::Preloader,
     tape::Tape,
 };
 use crate::{
     error::{Result, ensure, error},
     feed::{Broadcast, Control, Destination},
+    file::hls,
     pcm::Format,
     ring::Signal,
 };
@@ -36,6 +38,8 @@ struct Turn {
     silent_before: usize,
     is_announced: bool,
     last_warning: Option<String>,
+    /// Of what was fed last.
+    rendition: Option<usize>,
 }
 
 impl Turn {
@@ -74,6 +78,9 @@ pub(super) struct Transport {
     /// The feed has been told that its audio ends where it does.
     is_drained: bool,
     failures: u64,
+    preloader: Preloader,
+    /// The item whose followers the preloader has been given.
+    preloaded_for: Option<ItemId>,
 }
 
 impl Transport {
@@ -98,6 +105,8 @@ impl Transport {
             is_starved: false,
             is_drained: true,
             failures: 0,
+            preloader: Preloader::default(),
+            preloaded_for: None,
         }
     }
 
@@ -153,6 +162,8 @@ impl Transport {
             duration: facts
                 .as_ref()
                 .and_then(|facts| Some(facts.format.duration(facts.frames?.max(decoded_to)))),
+            renditions: facts.as_ref().map(|facts| facts.renditions.clone()).unwrap_or_default(),
+            rendition: self.turns.front().and_then(|turn| turn.rendition),
             is_seekable: facts.is_some_and(|facts| facts.is_seekable),
             volume: self.control.volume(),
             speed: self.speed,
@@ -182,6 +193,7 @@ impl Transport {
             silent_before,
             is_announced: false,
             last_warning,
+            rendition: None,
         })
     }
 
@@ -199,6 +211,8 @@ impl Transport {
         self.cut();
         self.warn();
         self.turns.clear();
+        self.preloader.plan(std::iter::empty());
+        self.preloaded_for = None;
         self.rest = state;
     }
 
@@ -265,7 +279,7 @@ impl Transport {
             return Ok(());
         };
         let is_stream = turn.deck.shelf().facts.as_ref().is_some_and(|facts| !facts.is_seekable);
-        ensure!(!is_stream, Unsupported, "a pipe or a radio stream cannot seek");
+        ensure!(!is_stream, Unsupported, "a pipe or a live stream cannot seek");
         self.cut();
         // What is preloaded stays, unless some of it was fed.
         let is_unfed = self.turns.get(1).is_some_and(|next| next.anchor.is_none() && next.end.is_none());
@@ -316,6 +330,22 @@ impl Transport {
         self.replan();
     }
 
+    pub fn set_preload(&mut self, count: usize, length: Duration) {
+        (self.preloader.count, self.preloader.length, self.preloaded_for) = (count, length, None);
+    }
+
+    pub fn set_rendition(&mut self, index: Option<usize>) -> Result<()> {
+        let turn = self.turns.front();
+        let facts = turn.and_then(|turn| turn.deck.shelf().facts.clone());
+        let (turn, facts) = turn.zip(facts).ok_or_else(|| error!(InvalidSetting, "no item is open"))?;
+        let blame =
+            |cause| self.order.item(turn.id).map_or_else(|gone| gone, |item| item.source().blame(cause));
+        index.map_or(Ok(()), |index| hls::check(&facts.renditions, index)).map_err(blame)?;
+        self.order.set_rendition(turn.id, index);
+        turn.deck.set_rendition(index);
+        Ok(())
+    }
+
     pub fn set_progress_interval(&mut self, interval: Option<Duration>) -> Result<()> {
         let longest = Duration::from_secs(24 * 3600);
         let frames = interval
@@ -346,6 +376,7 @@ impl Transport {
 
     /// Drops the turns that no longer follow, after the queue has changed.
     fn replan(&mut self) {
+        self.preloaded_for = None;
         let is_wrong = |&index: &usize| Some(self.turns[index].id) != self.successor(&self.turns[index - 1]);
         let Some(wrong) = (1..self.turns.len()).find(is_wrong) else { return };
         if self.turns[wrong].anchor.is_none() && self.turns[wrong].end.is_none() {

@@ -9,13 +9,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ring::digest::{Context, SHA256};
+
 use super::{
     HttpSource,
     request::{self, Answer, Setback},
 };
 use crate::{
     error::{Error, Result, ensure, error},
-    source::ByteStream,
+    source::{ByteStream, changed},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -52,13 +54,16 @@ struct Download {
     position: u64,
     gaps: Arc<AtomicU64>,
     is_over: bool,
+    /// Of a file with no version that is read from its start: what has been handed on, and what the present
+    /// connection has repeated of it. Nothing else can tell that a second answer is the same file.
+    digests: Option<[Context; 2]>,
 }
 
 pub(super) fn start(source: &HttpSource, offset: u64) -> Result<ByteStream> {
     let mut back_off =
         BackOff::lasting(if offset == 0 { source.timeout.min(FIRST_PATIENCE) } else { source.timeout });
     let answer = loop {
-        match request::fetch(source, offset) {
+        match request::fetch(source, offset, None) {
             Ok(answer) => break answer,
             Err(Setback::Busy(cause)) => back_off.wait(cause)?,
             Err(Setback::Unreachable(cause)) if offset > 0 => back_off.wait(cause)?,
@@ -67,9 +72,18 @@ pub(super) fn start(source: &HttpSource, offset: u64) -> Result<ByteStream> {
     };
     let (length, version, is_slow_to_seek) = (answer.length, answer.version.clone(), !answer.has_ranges);
     let gaps = Arc::<AtomicU64>::default();
-    let download =
-        Download { source: source.clone(), answer, position: offset, gaps: gaps.clone(), is_over: false };
-    Ok(ByteStream { length, version, is_slow_to_seek, gaps, ..ByteStream::new(download) })
+    let lifetime = (!answer.is_radio).then_some(answer.lifetime);
+    let digests =
+        (offset == 0 && version.is_none() && length.is_some()).then(|| [&SHA256; 2].map(Context::new));
+    let download = Download {
+        source: source.clone(),
+        answer,
+        position: offset,
+        gaps: gaps.clone(),
+        is_over: false,
+        digests,
+    };
+    Ok(ByteStream { length, version, is_slow_to_seek, gaps, lifetime, ..ByteStream::new(download) })
 }
 
 impl Download {
@@ -79,12 +93,23 @@ impl Download {
         if self.is_over || length.is_some_and(|length| self.position >= length) {
             return Ok(None);
         }
-        let failure = |cause: io::Error| match request::explain(cause.into(), self.source.timeout) {
-            Setback::Busy(cause) | Setback::Unreachable(cause) | Setback::Final(cause) => cause,
-        };
+        let failure = |cause: io::Error| request::explain(cause.into(), self.source.timeout).into_cause();
         // A server that ignores ranges starts again.
-        *start += io::copy(&mut body.take(self.position - *start), &mut io::sink()).map_err(failure)?;
-        let count = if *start == self.position { body.read(buffer).map_err(failure)? } else { 0 };
+        while *start < self.position {
+            let mut passed = Vec::new();
+            body.take((self.position - *start).min(1 << 16)).read_to_end(&mut passed).map_err(failure)?;
+            ensure!(!passed.is_empty(), Network, "the server hung up");
+            *start += passed.len() as u64;
+            if let Some([handed_on, repeated]) = &mut self.digests {
+                repeated.update(&passed);
+                let digest = |context: &Context| context.clone().finish();
+                if *start == self.position && digest(handed_on).as_ref() != digest(repeated).as_ref() {
+                    return Err(changed());
+                }
+            }
+        }
+        let count = body.read(buffer).map_err(failure)?;
+        self.digests.iter_mut().for_each(|[handed_on, _]| handed_on.update(&buffer[..count]));
         ensure!(count > 0 || length.is_none() && !*is_radio, Network, "the server hung up");
         *start += count as u64;
         self.position += count as u64;
@@ -93,6 +118,11 @@ impl Download {
 
     fn resume(&mut self, mut cause: Error, back_off: &mut BackOff) -> Result<()> {
         let (position, is_radio) = (self.position, self.answer.is_radio);
+        if cause == changed() {
+            return Err(cause);
+        }
+        self.digests.iter_mut().for_each(|[_, repeated]| *repeated = Context::new(&SHA256));
+        let offset = if is_radio || self.digests.is_some() { 0 } else { position };
         let lost = |cause| error!(Network, "the connection was lost after {position} bytes: {cause}");
         // With nothing to tell a second answer by, it could be any bytes at all.
         if !is_radio && self.answer.length.is_none() && self.answer.version.is_none() {
@@ -100,7 +130,7 @@ impl Download {
         }
         let mut answer = loop {
             back_off.wait(lost(cause))?;
-            match request::fetch(&self.source, if is_radio { 0 } else { position }) {
+            match request::fetch(&self.source, offset, None) {
                 Ok(answer) => break answer,
                 Err(Setback::Busy(next) | Setback::Unreachable(next)) => cause = next,
                 Err(Setback::Final(cause)) => return Err(lost(cause)),
@@ -111,11 +141,9 @@ impl Download {
             self.gaps.fetch_add(1, Relaxed);
         } else {
             let is_same = self.answer.length.is_none_or(|length| answer.length == Some(length));
-            ensure!(
-                is_same && answer.version == self.answer.version,
-                Io,
-                "it changed while it was being read"
-            );
+            if !is_same || answer.version != self.answer.version {
+                return Err(changed());
+            }
         }
         self.answer = answer;
         Ok(())

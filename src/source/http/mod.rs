@@ -1,6 +1,7 @@
 //! Files and radio streams over HTTP.
 
 mod download;
+mod freshness;
 mod request;
 
 use std::{
@@ -55,6 +56,29 @@ impl HttpSource {
 
     fn headers_for(&self, url: &Url) -> &[(String, String)] {
         if self.url.as_ref().is_ok_and(|own| own.origin() == url.origin()) { &self.headers } else { &[] }
+    }
+}
+
+#[cfg(feature = "cache")]
+impl HttpSource {
+    pub(crate) fn url(&self) -> Option<&Url> {
+        self.url.as_ref().ok()
+    }
+
+    pub(crate) fn was_redirected(&self) -> bool {
+        lock(&self.landed).as_ref().is_some_and(|landed| Some(landed) != self.url())
+    }
+
+    /// Whether the URL alone would make the same requests.
+    pub(crate) fn is_bare(&self) -> bool {
+        self.headers.is_empty() && self.trusted.is_none()
+    }
+
+    /// Asks once, for no body. If the server still has this version, returns for how long that is good.
+    pub(crate) fn confirm(&self, version: &str, length: Option<u64>) -> crate::Result<Option<Duration>> {
+        let answer = request::fetch(self, 0, Some(version)).map_err(request::Setback::into_cause)?;
+        let is_as_long = answer.length.zip(length).is_none_or(|(now, then)| now == then);
+        Ok((answer.version.as_deref() == Some(version) && is_as_long).then_some(answer.lifetime))
     }
 }
 

@@ -12,7 +12,7 @@ use ureq::{
 };
 use url::{Host, Url};
 
-use super::{HttpSource, is_http};
+use super::{HttpSource, freshness, is_http};
 use crate::{
     error::{Error, Result, ensure, error},
     ring::lock,
@@ -28,6 +28,7 @@ pub(super) struct Answer {
     pub start: u64,
     pub length: Option<u64>,
     pub version: Option<String>,
+    pub lifetime: Duration,
     pub has_ranges: bool,
     pub is_radio: bool,
 }
@@ -39,17 +40,25 @@ pub(super) enum Setback {
     Final(Error),
 }
 
+impl Setback {
+    pub fn into_cause(self) -> Error {
+        let (Self::Busy(cause) | Self::Unreachable(cause) | Self::Final(cause)) = self;
+        cause
+    }
+}
+
 impl From<Error> for Setback {
     fn from(cause: Error) -> Self {
         Self::Final(cause)
     }
 }
 
-pub(super) fn fetch(source: &HttpSource, offset: u64) -> Result<Answer, Setback> {
+/// With a `known` version it asks for no body, and for one byte if that version is gone.
+pub(super) fn fetch(source: &HttpSource, offset: u64, known: Option<&str>) -> Result<Answer, Setback> {
     let mut url = source.url.clone().map_err(|cause| error!(InvalidSetting, "{cause}"))?;
     let mut range = Some(offset);
     for _ in 0..=MOST_REDIRECTS {
-        let response = call(source, &url, range)?;
+        let response = call(source, &url, range, known)?;
         let status = response.status();
         let refusal = |kind| Error::new(kind, format_args!("the server answered {status}"));
         match (status.as_u16(), header(&response, "location")) {
@@ -57,6 +66,9 @@ pub(super) fn fetch(source: &HttpSource, offset: u64) -> Result<Answer, Setback>
                 url = url.join(&location).map_err(|cause| error!(Network, "a redirect is wrong: {cause}"))?;
             }
             (416, _) if range == Some(0) => range = None,
+            (304, _) if known.is_some() => {
+                return Ok(Answer { version: known.map(String::from), ..Answer::empty(&response, 0, None) });
+            }
             (200 | 206 | 416, _) => {
                 *lock(&source.landed) = Some(url);
                 return Ok(describe(response, offset)?);
@@ -71,10 +83,19 @@ pub(super) fn fetch(source: &HttpSource, offset: u64) -> Result<Answer, Setback>
     Err(error!(Limit, "it redirects more than {MOST_REDIRECTS} times").into())
 }
 
-fn call(source: &HttpSource, url: &Url, range: Option<u64>) -> Result<Response<Body>, Setback> {
+fn call(
+    source: &HttpSource,
+    url: &Url,
+    range: Option<u64>,
+    known: Option<&str>,
+) -> Result<Response<Body>, Setback> {
     let mut request = agent(source, url)?.get(&url[..url::Position::AfterQuery]);
     if let Some(offset) = range {
-        request = request.header("range", format!("bytes={offset}-"));
+        request =
+            request.header("range", format!("bytes={offset}-{}", if known.is_some() { "0" } else { "" }));
+    }
+    if let Some(version) = known {
+        request = request.header(freshness::condition(version), version);
     }
     for (name, value) in source.headers_for(url) {
         let wrong = || error!(InvalidSetting, "the header {name:?} has a character that HTTP does not allow");
@@ -134,19 +155,37 @@ pub(super) fn explain(cause: ureq::Error, timeout: Duration) -> Setback {
 }
 
 fn header(response: &Response<Body>, name: &str) -> Option<String> {
-    Some(String::from_utf8_lossy(response.headers().get(name)?.as_bytes()).trim().into())
+    let values =
+        response.headers().get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+    let most = if name == "cache-control" { usize::MAX } else { 1 };
+    values.take(most).map(|value| value.trim().to_owned()).reduce(|all, value| all + "," + &value)
+}
+
+impl Answer {
+    fn empty(response: &Response<Body>, start: u64, length: Option<u64>) -> Self {
+        let get = |name| header(response, name);
+        let (version, lifetime) = (freshness::version(get), freshness::lifetime(get));
+        Self {
+            body: Box::new(io::empty()),
+            start,
+            length,
+            version,
+            lifetime,
+            has_ranges: true,
+            is_radio: false,
+        }
+    }
 }
 
 fn describe(response: Response<Body>, offset: u64) -> Result<Answer> {
     let get = |name| header(&response, name);
     let range = get("content-range").unwrap_or_default();
     let (span, total) = range.trim_start_matches("bytes").trim().split_once('/').unwrap_or_default();
-    let (status, version) = (response.status().as_u16(), get("etag").or_else(|| get("last-modified")));
+    let status = response.status().as_u16();
     if status == 416 {
         let length = total.parse().ok().filter(|&length| length <= offset);
         ensure!(length.is_some(), Network, "the server refused the bytes from {offset} on");
-        let body = Box::new(io::empty());
-        return Ok(Answer { body, start: offset, length, version, has_ranges: true, is_radio: false });
+        return Ok(Answer::empty(&response, offset, length));
     }
     if let Some(coding) =
         get("content-encoding").filter(|coding| !["", "identity"].contains(&coding.as_str()))
@@ -164,12 +203,6 @@ fn describe(response: Response<Body>, offset: u64) -> Result<Answer> {
     let has_ranges = status == 206 || offset == 0 && get("accept-ranges").as_deref() == Some("bytes");
     let is_radio =
         length.is_none() && response.headers().keys().any(|name| name.as_str().starts_with("icy-"));
-    Ok(Answer {
-        body: Box::new(response.into_body().into_reader()),
-        start,
-        length,
-        version,
-        has_ranges,
-        is_radio,
-    })
+    let empty = Answer::empty(&response, start, length);
+    Ok(Answer { body: Box::new(response.into_body().into_reader()), has_ranges, is_radio, ..empty })
 }

@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub mod cache;
 pub mod call;
 pub mod demo;
 pub mod devices;

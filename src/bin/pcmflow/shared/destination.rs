@@ -32,7 +32,7 @@ pub struct RoomFlags {
 impl RoomFlags {
     /// The same settings, for an input URL.
     pub fn web(&self, headers: &HeaderFlags) -> Web {
-        Web { headers: headers.clone(), ca: self.ca.clone(), timeout: Some(self.timeout) }
+        Web { headers: headers.clone(), ca: self.ca.clone(), timeout: Some(self.timeout), ..Web::default() }
     }
 
     /// Joins, and from then on tells the user of any trouble.

@@ -34,7 +34,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 }
 
 /// A number, with one of `units` after it or none.
-fn scaled(text: &str, units: &[(&str, f64)]) -> Option<u32> {
+fn scaled(text: &str, units: &[(&str, f64)]) -> Option<u64> {
     let lower = text.to_ascii_lowercase();
     let (number, scale) = units
         .iter()
@@ -44,19 +44,24 @@ fn scaled(text: &str, units: &[(&str, f64)]) -> Option<u32> {
         .parse::<f64>()
         .ok()
         .map(|number| (number * scale).round())
-        .filter(|value| (0.0..=u32::MAX.into()).contains(value))
-        .map(|value| value as u32)
+        .filter(|value| (0.0..1e18).contains(value))
+        .map(|value| value as u64)
 }
 
 pub fn bitrate(text: &str) -> Result<u32, String> {
-    scaled(text, &[("k", 1e3)]).ok_or_else(|| "expected bits a second, such as 32k or 32000".into())
+    scaled(text, &[("k", 1e3)])
+        .and_then(|bits| bits.try_into().ok())
+        .ok_or_else(|| "expected bits a second, such as 32k or 32000".into())
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let (kib, mib, gib) = (1_024.0, 1_048_576.0, 1_073_741_824.0);
+    let units = [("kib", kib), ("mib", mib), ("gib", gib), ("k", kib), ("m", mib), ("g", gib)];
+    scaled(text, &units).ok_or_else(|| "expected bytes, such as 65536, 64KiB, 8MiB or 2GiB".into())
 }
 
 pub fn bytes(text: &str) -> Result<usize, String> {
-    let units = [("kib", 1_024.0), ("mib", 1_048_576.0), ("k", 1_024.0), ("m", 1_048_576.0)];
-    scaled(text, &units)
-        .map(|bytes| bytes as usize)
-        .ok_or_else(|| "expected bytes, such as 65536, 64KiB or 8MiB".into())
+    u32::try_from(size(text)?).map(|bytes| bytes as usize).map_err(|_| "expected less than 4GiB".into())
 }
 
 #[derive(Args, Clone, Copy)]

@@ -10,8 +10,9 @@ use pcmflow::{Chunk, Encoding, ErrorKind, FileReader, Format, HttpSource, Source
 use tokio::sync::mpsc;
 
 use super::{
+    caching::Caching,
     failure::{Failure, Outcome, tell},
-    flags::AudioFlags,
+    flags::{self, AudioFlags},
     text,
 };
 
@@ -27,12 +28,33 @@ pub struct HeaderFlags {
     header: Vec<(String, String)>,
 }
 
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Connection")]
+pub struct WebFlags {
+    /// Trust these PEM certificates for https://, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// How long a server may be silent, and then for how long resuming is tried [default: 15s]
+    #[arg(long, value_name = "TIME", value_parser = flags::duration)]
+    timeout: Option<Duration>,
+    #[command(flatten)]
+    headers: HeaderFlags,
+}
+
+impl WebFlags {
+    pub fn web(&self) -> Web {
+        Web { headers: self.headers.clone(), ca: self.ca.clone(), timeout: self.timeout, ..Web::default() }
+    }
+}
+
 /// How to fetch an input that is a URL.
 #[derive(Clone, Default)]
 pub struct Web {
     pub headers: HeaderFlags,
     pub ca: Option<PathBuf>,
     pub timeout: Option<Duration>,
+    pub caching: Option<Caching>,
+    pub cache_key: Option<String>,
 }
 
 impl Web {
@@ -42,14 +64,23 @@ impl Web {
             return Ok(Source::stdin());
         }
         let Some(text) = input.to_str().filter(|_| !input.exists()) else { return Ok(input.into()) };
-        if !is_http(text) {
-            return Ok(text.into());
+        match &self.caching {
+            _ if !is_http(text) => Ok(text.into()),
+            Some(caching) => caching.wrap(self.http(text)?, self.cache_key.as_deref()),
+            None => Ok(self.http(text)?.into()),
         }
-        let source = self.timeout.into_iter().fold(HttpSource::new(text), HttpSource::timeout);
+    }
+
+    pub fn http(&self, url: &str) -> Outcome<HttpSource> {
+        let source = self.timeout.into_iter().fold(HttpSource::new(url), HttpSource::timeout);
         let source =
             self.headers.header.iter().fold(source, |source, (name, value)| source.header(name, value));
-        Ok(self.ca.as_deref().map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust).into())
+        Ok(self.ca.as_deref().map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust))
     }
+}
+
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Outcome<T> {
+    tokio::task::spawn_blocking(work).await.map_err(Failure::failed)
 }
 
 pub fn is_http(text: &str) -> bool {
@@ -106,7 +137,7 @@ impl Input {
             }
             .map_err(|error| explain(&source, error))
         };
-        let mut reader = tokio::task::spawn_blocking(open).await.map_err(Failure::failed)??;
+        let mut reader = blocking(open).await??;
         let (format, encoding) = (reader.format(), reader.encoding());
         let length = reader.frames().map(|frames| format.duration(frames));
         let (sender, chunks) = mpsc::channel(2);

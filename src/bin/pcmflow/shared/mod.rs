@@ -1,5 +1,6 @@
 //! What several commands have in common.
 
+pub mod caching;
 pub mod destination;
 pub mod failure;
 pub mod flags;

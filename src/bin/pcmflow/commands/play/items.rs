@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use crate::shared::{
     failure::{Failure, Outcome, tell},
     flags::AudioFlags,
-    input::{self, Web},
+    input::{self, Web, blocking},
 };
 
 #[derive(Default)]
@@ -21,6 +21,7 @@ pub struct Items {
     unqueued: VecDeque<MediaItem>,
     queued: HashMap<ItemId, Source>,
     inputs: Vec<PathBuf>,
+    rendition: Option<usize>,
     count: usize,
     /// The failures before the player began.
     skipped: u64,
@@ -58,13 +59,14 @@ impl ByteSource for LocalPlaylist {
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Outcome<T> {
-    tokio::task::spawn_blocking(work).await.map_err(Failure::failed)
-}
-
 impl Items {
-    pub async fn gather(inputs: &[PathBuf], web: Web, audio: AudioFlags) -> Outcome<Self> {
-        let mut items = Self { inputs: inputs.into(), count: inputs.len(), ..Self::default() };
+    pub async fn gather(
+        inputs: &[PathBuf],
+        web: Web,
+        audio: AudioFlags,
+        rendition: Option<usize>,
+    ) -> Outcome<Self> {
+        let mut items = Self { inputs: inputs.into(), rendition, count: inputs.len(), ..Self::default() };
         for input in inputs {
             let source = web.source(input)?;
             if !is_playlist(input, &source) {
@@ -74,7 +76,8 @@ impl Items {
             let name = source.name();
             let is_local = source.path().is_some();
             let source = if is_local {
-                LocalPlaylist(source, Web { headers: Default::default(), ..web.clone() }).into()
+                LocalPlaylist(source, Web { headers: Default::default(), cache_key: None, ..web.clone() })
+                    .into()
             } else {
                 source
             };
@@ -94,6 +97,7 @@ impl Items {
 
     fn add(&mut self, item: MediaItem, audio: AudioFlags) -> Outcome {
         let raw = input::raw_format(item.source(), audio)?;
+        let item = self.rendition.into_iter().fold(item, MediaItem::rendition);
         self.has_raw |= raw.is_some();
         self.unqueued.push_back(raw.map_or(item.clone(), |(format, encoding)| {
             MediaItem::raw(item.source().clone(), format, encoding)

@@ -1,6 +1,7 @@
 mod items;
 #[cfg(unix)]
 mod keys;
+mod renditions;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -8,10 +9,11 @@ use items::Items;
 use pcmflow::{Direction, Engine, MediaEvent, MediaPlayer, MediaState, Repeat, SystemControls};
 
 use crate::shared::{
+    caching::{Caching, CachingFlags},
     destination::report_devices,
     failure::{Failure, Outcome, tell},
     flags::{self, AudioFlags, DeviceFlags, FILE_PERIOD, RunFlags},
-    input::{HeaderFlags, Web},
+    input::{Web, WebFlags},
     interrupt::Interrupt,
     meter::{Meter, Reading},
     output::{Output, OutputFlags},
@@ -34,7 +36,7 @@ enum RepeatName {
     after_help = "Keys: space pause, ←→ 5 s, ↑↓ volume, [ ] speed, n next, p previous, s shuffle, r repeat, q quit"
 )]
 pub struct Args {
-    /// Audio or video files, URLs, M3U playlists, *.raw files, or - for standard input
+    /// Audio or video files, URLs, M3U and HLS playlists, *.raw files, or - for standard input
     #[arg(value_name = "IN", required = true)]
     inputs: Vec<PathBuf>,
     /// Write them, joined, to a file as fast as possible, with no device
@@ -55,14 +57,12 @@ pub struct Args {
     /// Play one item, or all of them, over and over
     #[arg(long)]
     repeat: Option<RepeatName>,
-    /// Trust these PEM certificates for https://, in place of the system's
-    #[arg(long, value_name = "FILE", help_heading = "Connection")]
-    ca: Option<PathBuf>,
-    /// How long a server may be silent, and then for how long resuming is tried [default: 15s]
-    #[arg(long, value_name = "TIME", value_parser = flags::duration, help_heading = "Connection")]
-    timeout: Option<Duration>,
-    #[command(flatten)]
-    headers: HeaderFlags,
+    /// Play this rendition of an HLS stream [default: by the speed of the network]
+    #[arg(long, value_name = "NUMBER")]
+    rendition: Option<usize>,
+    /// List an HLS stream's renditions, and play nothing
+    #[arg(long, conflicts_with_all = ["rendition", "to"])]
+    list_renditions: bool,
     #[command(flatten)]
     audio: AudioFlags,
     #[command(flatten)]
@@ -71,6 +71,10 @@ pub struct Args {
     device: DeviceFlags,
     #[command(flatten)]
     run: RunFlags,
+    #[command(flatten)]
+    web: WebFlags,
+    #[command(flatten)]
+    caching: CachingFlags,
 }
 
 pub async fn run(args: Args) -> Outcome {
@@ -87,15 +91,24 @@ pub async fn run(args: Args) -> Outcome {
             )));
         }
     }
-    let web = Web { headers: args.headers.clone(), ca: args.ca.clone(), timeout: args.timeout };
-    let Some(mut items) = interrupt.or(Items::gather(&args.inputs, web, args.audio)).await.transpose()?
+    let (caching, cache_key) =
+        (Caching::new(args.caching.clone()), args.caching.key.for_inputs(args.inputs.len())?);
+    let web = Web { caching: Some(caching.clone()), cache_key, ..args.web.web() };
+    if args.list_renditions {
+        return interrupt.or(renditions::list(&args.inputs, web)).await.unwrap_or(Ok(()));
+    }
+    let Some(mut items) =
+        interrupt.or(Items::gather(&args.inputs, web, args.audio, args.rendition)).await.transpose()?
     else {
         return Ok(());
     };
     let mut stats = Stats::new(args.run.stats.as_deref(), &items.paths())?;
     let (player, engine) = match interrupt.or(begin(&args, &mut items)).await {
         Some(Ok(begun)) => begun,
-        unfinished => return stats.write(unfinished.transpose().map(drop)),
+        unfinished => {
+            caching.finish(&mut stats);
+            return stats.write(unfinished.transpose().map(drop));
+        }
     };
     let (mut events, control) = (player.events(), player.control());
     let mut report = |event| match event {
@@ -146,6 +159,7 @@ pub async fn run(args: Args) -> Outcome {
         None => interrupt.finish(player.finish()).await,
     };
     stats.feed(if engine.is_some() { "played" } else { "written" }, &control);
+    caching.finish(&mut stats);
     stats.set("items", items.stats(failures));
     stats.write(outcome.and(items.outcome(failures)))
 }

@@ -1,0 +1,186 @@
+//! The cache's commands, and what a crash leaves of it.
+
+use std::{
+    io::{BufRead, Read},
+    process::Stdio,
+    time::Instant,
+};
+
+use pcmflow::{Cache, Source};
+
+use crate::{common::*, nginx::*, process::*, rig::*};
+
+fn site() -> (Folder, Nginx) {
+    let folder = Folder::new();
+    let nginx = Nginx::start(folder.0.path());
+    (folder, nginx)
+}
+
+fn list(folder: &Folder) -> String {
+    String::from_utf8(folder.run("pcmflow cache list")).unwrap()
+}
+
+#[test]
+fn play_fills_the_cache_and_get_list_serve_remove_and_clear_manage_it() {
+    let (folder, mut nginx) = site();
+    folder.run("ffmpeg -v error -i speech.wav a.flac -f hls -hls_playlist_type vod -master_pl_name show.m3u8 -b:a 48k only.m3u8");
+    let [played, pinned, show] = ["speech.wav?id=1", "a.flac", "show.m3u8"].map(|path| nginx.url(path));
+    let hear = |input: &str| folder.run(&format!("pcmflow play {input} --to -"));
+    assert!(hear(&format!("{played} --no-cache")) == to_bytes(&speech()) && list(&folder).is_empty());
+    assert!(
+        folder
+            .start(&format!("pcmflow play {played} --offline --to -"))
+            .fail()
+            .ends_with("it is not in the cache")
+    );
+    hear(&played);
+    nginx.served();
+    assert!(hear(&played) == to_bytes(&speech()) && nginx.sent() == 0);
+    folder.run(&format!("pcmflow cache get {pinned} {show}"));
+    assert!(
+        folder.start(&format!("pcmflow cache get {}", nginx.url("none"))).fail().ends_with("404 Not Found")
+    );
+    let listed = list(&folder);
+    assert!(
+        [
+            format!("100%  pinned  {pinned}"),
+            format!("100%  pinned  {show}"),
+            "100%  cached".into(),
+            "failed".into()
+        ]
+        .iter()
+        .all(|part| listed.contains(part)),
+        "{listed}"
+    );
+    nginx.stop();
+    assert!(hear(&format!("{show} --offline --rendition 0")) == hear("only.m3u8"));
+    assert!(
+        String::from_utf8(folder.run(&format!("pcmflow play {show} --list-renditions")))
+            .unwrap()
+            .starts_with("0      52 kbit/s  mp4a.40.2")
+    );
+
+    let mut server =
+        Process::start(folder.command(&format!("pcmflow cache serve {pinned}")).stdout(Stdio::piped()));
+    let address =
+        std::io::BufReader::new(server.child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    assert_same(&folder.decoded(&address), &speech());
+    folder.run(&format!("pcmflow cache remove {played} {pinned}"));
+    assert!(folder.start(&format!("pcmflow cache remove {pinned}")).fail().contains("not in the cache"));
+    assert_eq!(list(&folder).lines().count(), 2);
+    folder.run("pcmflow cache clear");
+    server.signal(libc::SIGINT);
+    server.succeed();
+    assert!(
+        list(&folder).is_empty()
+            && folder.0.path().join("pcmflow/pcmflow-cache").read_dir().unwrap().count() == 0
+    );
+}
+
+#[test]
+fn a_cache_that_cannot_be_opened_or_written_is_told_of_and_the_audio_plays() {
+    let (folder, nginx) = site();
+    folder.run("sox speech.wav long.wav repeat 9");
+    let play = format!("play {} --to -", nginx.url("long.wav"));
+    let expected = to_bytes(&speech()).repeat(10);
+    let (status, audio, errors) = folder.pipe(&format!("pcmflow {play} --cache-dir speech.wav"), &[]);
+    assert!(
+        status == 0 && audio == expected && errors.contains("warning: playing with no cache"),
+        "{errors}"
+    );
+
+    let limited =
+        format!("env --ignore-signal=XFSZ prlimit --fsize=400000 {}", env!("CARGO_BIN_EXE_pcmflow"));
+    let (status, audio, errors) = folder.pipe(&format!("{limited} {play}"), &[]);
+    assert!(
+        status == 0 && audio == expected && errors.contains("is not cached") && errors.contains("too large"),
+        "{errors}"
+    );
+    assert!(
+        folder.start(&format!("{limited} cache get {}", nginx.url("long.wav"))).fail().contains("too large")
+    );
+}
+
+#[test]
+fn a_download_that_is_killed_goes_on_from_where_it_was() {
+    let (folder, mut nginx) = site();
+    let (file, url) = (random_bytes(200_000, 1), nginx.url("slow/a"));
+    folder.write("a", &file);
+    let cache = Cache::open(folder.0.path().join("pcmflow")).unwrap();
+    let download = folder.start(&format!("pcmflow cache get {url}"));
+    eventually("some is recorded", || cache.stats().unwrap().pinned > 0);
+    drop(download);
+    let held = cache.stats().unwrap().pinned as usize;
+    nginx.restart();
+    nginx.served();
+    folder.run("pcmflow cache get");
+    assert_eq!(nginx.sent(), 200_000 - held);
+    Source::from(cache.source(url).offline()).check(&file).unwrap();
+}
+
+/// Downloads, plays, evictions and replacements are each killed at any point in their course.
+#[test]
+fn after_a_kill_at_100_points_the_cache_opens_and_every_byte_it_serves_is_right() {
+    const LENGTHS: [usize; 3] = [9_000_000, 5_000_000, 300_000];
+    let (folder, nginx) = site();
+    let editions = [0, 1].map(|edition| random_bytes(LENGTHS[0], edition));
+    let show = |index: usize, edition: u64| {
+        publish(
+            &folder.0.path().join(format!("{index}.raw")),
+            &editions[edition as usize % 2][..LENGTHS[index]],
+            edition,
+        );
+    };
+    (0..3).for_each(|index| show(index, 0));
+    let urls = [0, 1, 2].map(|index| nginx.url(&format!("{index}.raw")));
+    let play = |flags: &str| {
+        format!("pcmflow play {flags} --rate 192000 --channels 2 --to /dev/null --force --cache-limit 10MiB")
+    };
+    let lines = [
+        format!("pcmflow cache get {}", urls.join(" ")),
+        play(&urls.join(" ")),
+        play(&format!("{} --start 5s", urls[0])),
+    ];
+    let spans = lines.each_ref().map(|line| {
+        let begun = Instant::now();
+        folder.run(line);
+        let span = begun.elapsed();
+        folder.run("pcmflow cache clear");
+        span
+    });
+    let (mut partial, mut served) = (0, 0);
+    for seed in 0..100 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        show(random.usize(..3), seed + 1);
+        let (line, share) = (random.usize(..3), random.f64());
+        let process = folder.start(&lines[line]);
+        std::thread::sleep(spans[line].mul_f64(share));
+        drop(process);
+
+        let cache = Cache::open(folder.0.path().join("pcmflow")).unwrap();
+        for entry in cache.entries().unwrap() {
+            let (source, mut offset, mut size) = (Source::from(cache.source(&entry.key).offline()), 0, 0);
+            let mut matching = [true; 2];
+            while offset < entry.length.unwrap_or(0) as usize
+                && let Ok(mut stream) = source.open(offset as u64)
+            {
+                let mut bytes = Vec::new();
+                let _ = stream.read_to_end(&mut bytes);
+                (0..2)
+                    .for_each(|edition| matching[edition] &= editions[edition][offset..].starts_with(&bytes));
+                (offset, size) = (offset + bytes.len().max(1 << 18), size + bytes.len());
+            }
+            assert!(
+                matching.contains(&true) && (!entry.is_complete || Some(size as u64) == entry.length),
+                "{seed}: {entry:?}"
+            );
+            (partial, served) = (partial + usize::from(size > 0 && !entry.is_complete), served + size);
+            if random.u8(..3) > 0 {
+                cache.remove(&entry.key).unwrap();
+            }
+        }
+    }
+    assert!(partial >= 5 && served > 50_000_000, "{partial} partial entries, and {served} bytes");
+    folder.run("pcmflow cache clear");
+    assert_eq!(folder.0.path().join("pcmflow/pcmflow-cache").read_dir().unwrap().count(), 0);
+}

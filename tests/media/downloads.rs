@@ -1,0 +1,152 @@
+//! The queue of pinned downloads.
+
+use std::{
+    io::Write,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+};
+
+use pcmflow::{
+    Cache, Download,
+    DownloadState::{self, *},
+    Downloads, Wait,
+};
+
+use crate::{common::*, nginx::*, rig::*, web::*};
+
+fn states(downloads: &Downloads) -> Vec<DownloadState> {
+    downloads.list().unwrap().iter().map(|status| status.state).collect()
+}
+
+/// Serves 200,000 bytes, and holds each answer back at the returned count.
+fn gated() -> (Web, Arc<AtomicUsize>, Vec<u8>) {
+    let (gate, file) = (Arc::new(AtomicUsize::new(100_000)), random_bytes(200_000, 1));
+    let (allowed, served) = (gate.clone(), file.clone());
+    let web = Web::streaming(move |request, socket| {
+        let _ = socket.write_all(&ranged(request, &served, "1", 0));
+        let mut offset = request.offset();
+        while offset < served.len() {
+            // Past the gate it trickles, so that the download gets to look at its orders.
+            let end = allowed.load(SeqCst).clamp(offset + 1, served.len());
+            offset = if socket.write_all(&served[offset..end]).is_ok() { end } else { served.len() };
+            std::thread::sleep(ms(10));
+        }
+    });
+    (web, gate, file)
+}
+
+#[test]
+fn a_download_is_pinned_plays_with_no_request_and_is_refreshed_when_added_again() {
+    let site = Site::empty();
+    let (first, downloads) = (site.publish("a", 500_000, 0), site.cache.downloads(2).unwrap());
+    site.cache.set_limit(1_000).unwrap();
+    let get = |path| {
+        downloads.add(site.source(path)).unwrap();
+        downloads.idle().wait();
+        site.nginx.sent()
+    };
+    assert_eq!((get("a"), get("a")), (500_000, 0));
+    let second = site.publish("a", 400_000, 1);
+    site.cache.set_limit(0).unwrap();
+    assert!(fetch(site.source("a")) == Ok(first) && site.nginx.served().is_empty());
+    get("a");
+    get("lengthless/a");
+    assert!(
+        ["a", "lengthless/a"].iter().all(|path| fetch(site.source(path).offline()) == Ok(second.clone()))
+    );
+    let (all, stats) = (downloads.list().unwrap(), site.cache.stats().unwrap());
+    assert!(
+        all.iter().all(|status| (status.state, status.size, status.progress) == (Done, 400_000, Some(1.0))),
+        "{all:?}"
+    );
+    assert_eq!((stats.size, stats.pinned, site.files().len()), (0, 800_000, 2));
+}
+
+#[test]
+fn no_more_run_than_allowed_and_the_highest_priority_goes_next() {
+    let (site, (web, gate, _)) = (Site::empty(), gated());
+    let downloads = site.cache.downloads(1).unwrap();
+    let add = |name, priority| {
+        downloads.add(Download::new(site.cache.source(web.url(name))).priority(priority)).unwrap()
+    };
+    let keys = [("first", 9), ("low", -1), ("plain", 0), ("high", 5), ("raised", 0), ("removed", 3)]
+        .map(|(name, priority)| add(name, priority));
+    downloads.set_priority(&keys[4], 7).unwrap();
+    downloads.remove(&keys[5]).unwrap();
+    assert_eq!(states(&downloads), [Running, Queued, Queued, Queued, Queued]);
+    gate.store(usize::MAX, SeqCst);
+    downloads.idle().wait();
+    let order: Vec<_> = web.requests().into_iter().map(|request| request.path).collect();
+    assert_eq!(order, ["/first", "/raised", "/high", "/plain", "/low"]);
+    assert!(downloads.pause(&keys[5]).is_err() && site.cache.downloads(0).is_err());
+}
+
+#[test]
+fn a_download_is_paused_or_removed_from_another_process_and_resumes_where_it_was() {
+    let (site, (web, gate, file)) = (Site::empty(), gated());
+    let downloads = site.cache.downloads(2).unwrap();
+    let [kept, removed] =
+        ["kept", "removed"].map(|name| downloads.add(site.cache.source(web.url(name))).unwrap());
+    eventually("both are half done", || {
+        downloads.list().unwrap().iter().all(|status| status.progress >= Some(0.5))
+    });
+    let other = Cache::open(site.studio.path("cache")).unwrap().downloads(1).unwrap();
+    other.pause(&kept).unwrap();
+    other.remove(&removed).unwrap();
+    downloads.idle().wait();
+    other.restore().unwrap();
+    assert_eq!((states(&other), site.files().len()), (vec![Paused], 1));
+    gate.store(usize::MAX, SeqCst);
+    other.resume(&kept).unwrap();
+    other.idle().wait();
+    assert!(fetch(site.cache.source(web.url("kept")).offline()) == Ok(file));
+    assert!(web.requests().last().unwrap().offset() >= 100_000);
+}
+
+#[test]
+fn the_queue_outlasts_a_restart_and_a_url_that_may_hold_a_secret_must_be_given_again() {
+    let mut site = Site::empty();
+    let file = site.publish("a", 1_000, 0);
+    site.nginx.stop();
+    let downloads = site.cache.downloads(1).unwrap();
+    for path in ["a", "a?token=secret"] {
+        downloads.add(site.source(path)).unwrap();
+    }
+    downloads.idle().wait();
+    drop(downloads);
+    site.reopen();
+    site.nginx.restart();
+    let downloads = site.cache.downloads(1).unwrap();
+    assert!(
+        downloads.list().unwrap().iter().all(|status| status.failure.as_ref().unwrap().contains("refused"))
+    );
+    downloads.restore().unwrap();
+    downloads.idle().wait();
+    assert!(states(&downloads) == [Done, Failed] && downloads.list().unwrap()[1].needs_source);
+    downloads.add(site.source("a?token=secret")).unwrap();
+    downloads.idle().wait();
+    assert!(states(&downloads) == [Done, Done] && fetch(site.source("a?token=secret").offline()) == Ok(file));
+}
+
+#[test]
+fn a_file_that_changes_midway_is_begun_again_and_what_cannot_be_kept_fails() {
+    let site = Site::empty();
+    let web = Web::start(|request| match (request.path.as_str(), request.number) {
+        ("/radio", _) => [head("200 OK", "icy-name: Test\r\n"), vec![7; 1_000]].concat(),
+        (_, 0) => ranged(request, &[1; 90_000], "old", 40_000),
+        _ => ranged(request, &[2; 90_000], "new", usize::MAX),
+    });
+    let downloads = site.cache.downloads(1).unwrap();
+    let failure = |path| {
+        downloads.add(site.cache.source(web.url(path))).unwrap();
+        downloads.idle().wait();
+        downloads.list().unwrap().pop().unwrap().failure
+    };
+    assert_eq!(failure("a"), None);
+    assert!(fetch(site.cache.source(web.url("a")).offline()) == Ok(vec![2; 90_000]));
+    assert!(failure("radio").unwrap().contains("radio stream"));
+    std::fs::remove_dir_all(site.studio.path("cache/pcmflow-cache")).unwrap();
+    assert!(failure("b").unwrap().contains("No such file"));
+}

@@ -1,0 +1,110 @@
+//! HLS through the cache.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use pcmflow::{Download, DownloadState, FileReader, Wait};
+
+use crate::{common::*, hls::*, nginx::*, rig::*};
+
+#[track_caller]
+fn download(site: &Site, download: impl Into<Download>) {
+    let downloads = site.cache.downloads(1).unwrap();
+    downloads.add(download).unwrap();
+    downloads.idle().wait();
+    let status = downloads.list().unwrap().pop().unwrap();
+    assert_eq!((status.state, status.failure), (DownloadState::Done, None));
+}
+
+#[test]
+fn every_kind_plays_again_with_no_body_bytes_and_offline_whether_played_or_downloaded() {
+    let mut site = Site::of(Studio::new());
+    let names = every_kind(&site.studio);
+    for name in &names {
+        let expected = decode(site.studio.path(name));
+        assert!(decode(site.source(name)) == expected && site.nginx.sent() > 0);
+        assert!(decode(site.source(name)) == expected);
+        assert_eq!(site.nginx.sent(), 0, "{name}");
+        download(&site, site.source(&format!("moved/{name}")));
+    }
+    assert_eq!(site.names().len(), 2 * names.len());
+    site.nginx.stop();
+    site.reopen();
+    for name in names {
+        let expected = decode(site.studio.path(name));
+        assert!(
+            [name, &format!("moved/{name}")].iter().all(|path| decode(site.source(path)) == expected),
+            "{name}"
+        );
+    }
+    site.cache.set_limit(0).unwrap();
+    site.cache
+        .entries()
+        .unwrap()
+        .iter()
+        .for_each(|entry| assert!(entry.is_complete && site.cache.remove(&entry.key).unwrap()));
+    assert!(site.files().is_empty());
+}
+
+#[test]
+fn what_played_in_several_renditions_plays_again_offline_and_a_download_keeps_one() {
+    let site = Site::of(Studio::new());
+    let (renditions, (web, is_slow)) = (ladder(&site.studio), throttled(&site.studio));
+    let source = site.cache.source(web.url("master.m3u8"));
+    let slow_for_a_while =
+        |_: &mut FileReader, frame| is_slow.store(usize::from((20_000..70_000).contains(&frame)), SeqCst);
+    assert!(follow(&mut FileReader::open(source.clone()).unwrap(), &renditions, slow_for_a_while).len() > 1);
+    let offline = || FileReader::open(source.clone().offline()).unwrap();
+    assert!(follow(&mut offline(), &renditions, |_, _| ()).len() > 1);
+    for frame in (0..290_000).step_by(7_001) {
+        let mut reader = offline();
+        reader.seek(frame).unwrap();
+        assert_eq!(reader.read::<i16>().unwrap().unwrap().position(), frame);
+    }
+    download(&site, Download::new(source.clone()).rendition(1));
+    assert_eq!((follow(&mut offline(), &renditions, |_, _| ()), site.files().len()), (vec![1], 16));
+    assert!(
+        FileReader::open_rendition(source.offline(), 0)
+            .unwrap_err()
+            .to_string()
+            .ends_with("it is not in the cache")
+    );
+}
+
+#[test]
+fn a_signed_stream_is_found_under_its_key_and_its_signature_is_not_stored() {
+    let site = Site::of(Studio::new());
+    site.studio.encode(&[&format!("{HLS} plain.m3u8")]);
+    let (expected, text) =
+        (decode(site.studio.path("plain.m3u8")), String::from_utf8(site.studio.read("plain.m3u8")).unwrap());
+    let signed = |token: &str| {
+        site.studio.write("signed.m3u8", text.replace(".ts", &format!(".ts?part=secret&token={token}")));
+        site.source(&format!("signed.m3u8?token={token}")).with_key("show")
+    };
+    assert!(decode(signed("secret1")) == expected && site.nginx.sent() > 0);
+    assert!(decode(signed("secret2")) == expected);
+    assert!(site.nginx.served().iter().all(|served| served.bytes == 0 || served.path.contains("m3u8")));
+    assert!(decode(signed("secret3").offline()) == expected && !site.stores("secret"));
+}
+
+#[test]
+fn a_live_stream_is_not_kept_but_its_snapshot_plays_when_it_cannot_be_reached() {
+    let mut site = Site::of(Studio::new());
+    ladder(&site.studio);
+    let expected = decode(site.studio.write("expected.m3u8", live_playlist(2..8, true)));
+    site.studio.write("show.m3u8", "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nlive.m3u8\n");
+    let show = |site: &Site, window| {
+        publish(&site.studio.path("live.m3u8"), live_playlist(window, false).as_bytes(), 0)
+    };
+    show(&site, 2..6);
+    FileReader::open(site.source("live.m3u8")).unwrap();
+    assert!(site.files().is_empty());
+    std::thread::scope(|scope| {
+        scope.spawn(|| download(&site, Download::new(site.source("show.m3u8")).duration(ms(3_000))));
+        eventually("the listed segments are kept", || site.files().len() == 5);
+        show(&site, 5..9);
+    });
+    assert!(!FileReader::open(site.source("show.m3u8")).unwrap().is_seekable());
+    assert!(decode(site.source("show.m3u8").offline()) == expected);
+    site.nginx.stop();
+    assert!(decode(site.source("show.m3u8")) == expected);
+}
