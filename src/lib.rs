@@ -13,6 +13,9 @@ mod error;
 mod feed;
 #[cfg(feature = "file")]
 mod file;
+#[cfg(all(any(test, fuzzing), feature = "agent", feature = "cache", feature = "relay"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "media")]
 mod media;
 #[cfg(feature = "net")]

@@ -1,6 +1,8 @@
 //! A client for OpenAI's Realtime API that tells the model what was heard.
 
 mod conversation;
+#[cfg(all(any(test, fuzzing), feature = "cache", feature = "relay"))]
+pub(crate) mod fuzzing;
 mod realtime;
 mod session;
 

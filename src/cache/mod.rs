@@ -22,6 +22,8 @@ use std::{
 
 pub use downloads::{Download, DownloadState, DownloadStatus, Downloads};
 pub use server::CacheServer;
+#[cfg(all(any(test, fuzzing), feature = "agent", feature = "relay"))]
+pub(crate) use server::parse_range;
 pub use source::CachedSource;
 use store::Store;
 

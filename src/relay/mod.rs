@@ -7,6 +7,8 @@ mod access;
 #[cfg(feature = "nats")]
 mod cluster;
 mod courier;
+#[cfg(all(any(test, fuzzing), feature = "agent", feature = "cache"))]
+pub(crate) mod fuzzing;
 mod http;
 mod limits;
 mod mailbox;

@@ -59,7 +59,7 @@ pub fn floats(samples: &[i16]) -> Vec<f32> {
 }
 
 pub fn integers(samples: &[f32]) -> Vec<i16> {
-    samples.iter().map(|sample| (sample * 32_768.0).round() as i16).collect()
+    samples.iter().map(|sample| (sample * 32_768.0).round_ties_even() as i16).collect()
 }
 
 pub fn channel<S: Copy>(samples: &[S], index: usize, channels: usize) -> Vec<S> {

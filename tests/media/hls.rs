@@ -225,11 +225,8 @@ fn a_switch_by_hand_keeps_the_position_and_gives_that_renditions_samples() {
     assert_eq!(stage.media.status().rendition, Some(2));
     let (heard, lead) = (trimmed(&heard), renditions[0].iter().take_while(|&&sample| sample == 0).count());
     let joint = heard.iter().zip(&renditions[0][lead..]).take_while(|(a, b)| a == b).count();
-    assert!(
-        joint > 88_200
-            && heard[joint..] == renditions[2][lead..][joint..heard.len()]
-            && heard.len() > joint + 88_200
-    );
+    assert!(joint > 88_200 && heard.len() > joint + 88_200, "{joint} of {}", heard.len());
+    assert_same(&heard[joint..], &renditions[2][lead..][joint..heard.len()]);
 }
 
 /// Serves a studio's files. While the returned flag is 1, each takes as long as it would at 100 kbit/s.

@@ -75,7 +75,7 @@ pub(super) fn refuse(mut socket: &TcpStream, status: &str, headers: &str, cause:
 }
 
 /// What a `Range` header asks of `length` bytes. It is ignored if it is malformed or asks for several.
-fn parse_range(header: &str, length: u64) -> Option<Range<u64>> {
+pub(crate) fn parse_range(header: &str, length: u64) -> Option<Range<u64>> {
     let (first, last) = header.strip_prefix("bytes=")?.split_once('-')?;
     match (first.trim(), last.trim()) {
         ("", count) => Some(length.saturating_sub(count.parse().ok()?)..length),
