@@ -155,7 +155,7 @@ impl Index<'_> {
     }
 
     pub fn find(self, key: &str, part: &str) -> Result<Option<Record>> {
-        let query = "SELECT id, form, version, length, spans, checked, lifetime, state IS 'done', is_snapshot \
+        let query = "SELECT id, form, version, length, spans, checked, lifetime, is_complete, is_snapshot \
                      FROM files JOIN entries USING (key) WHERE key = ? AND part = ?";
         self.one(query, [key, part], |row| {
             let form: String = row.get(1)?;
@@ -207,6 +207,22 @@ impl Index<'_> {
         self.run("UPDATE files SET checked = ?, lifetime = ? WHERE id = ?", values).map(drop)
     }
 
+    /// Makes the files that were checked `since` good for at least this long.
+    pub fn trust(self, key: &str, since: i64, lifetime: Duration) -> Result<()> {
+        let statement = "UPDATE files SET lifetime = max(lifetime, ?) WHERE key = ? AND checked >= ?";
+        self.run(statement, params![integer(lifetime.as_micros()), key, since]).map(drop)
+    }
+
+    /// Drops the segments that have not been checked `since`, unless they are a complete download's.
+    pub fn drop_segments(self, key: &str, since: i64) -> Result<()> {
+        self.run(
+            "UPDATE files SET key = NULL WHERE key = ?1 AND part != '' AND form = 'bytes' AND checked < ?2 \
+             AND NOT (SELECT is_complete FROM entries WHERE key = ?1)",
+            params![key, since],
+        )?;
+        self.recount(key)
+    }
+
     pub fn touch(self, key: &str) -> Result<()> {
         self.run("UPDATE entries SET used = ? WHERE key = ?", params![now(), key]).map(drop)
     }
@@ -223,12 +239,12 @@ impl Index<'_> {
 
     /// A download that loses a file is to be done again.
     pub fn drop_file(self, key: &str, id: i64) -> Result<()> {
-        if self.run("UPDATE files SET key = NULL WHERE id = ? AND key IS NOT NULL", [id])? > 0 {
-            self.run(
-                "UPDATE entries SET state = 'queued', progress = NULL WHERE key = ? AND state = 'done'",
-                [key],
-            )?;
-        }
+        self.run(
+            "UPDATE entries SET is_complete = 0, progress = NULL, state = iif(state = 'done', 'queued', state) \
+             WHERE key = (SELECT key FROM files WHERE id = ? AND part NOT LIKE '+%')",
+            [id],
+        )?;
+        self.run("UPDATE files SET key = NULL WHERE id = ?", [id])?;
         self.recount(key)
     }
 
@@ -298,20 +314,16 @@ impl Index<'_> {
     }
 
     pub fn entries(self) -> Result<Vec<CacheEntry>> {
-        let query = "SELECT entries.key, entries.size, length, files.size, state, used FROM entries \
+        let query = "SELECT entries.key, entries.size, length, files.size, state IS NOT NULL, used, is_complete FROM entries \
                      LEFT JOIN files ON files.key = entries.key AND part = '' AND form = 'bytes' ORDER BY used DESC";
         self.all(query, [], |row| {
-            let (length, state): (_, Option<String>) = (count(row, 2)?, row.get(4)?);
+            let length = count(row, 2)?;
             Ok(CacheEntry {
                 key: row.get(0)?,
                 size: count(row, 1)?.unwrap_or(0),
                 length,
-                is_complete: if length.is_some() {
-                    length == count(row, 3)?
-                } else {
-                    state.as_deref() == Some("done")
-                },
-                is_pinned: state.is_some(),
+                is_complete: if length.is_some() { length == count(row, 3)? } else { row.get(6)? },
+                is_pinned: row.get(4)?,
                 last_used: time(row, 5)?,
             })
         })

@@ -11,22 +11,23 @@ pub(super) fn hash(text: &str) -> String {
     digest(&SHA256, text.as_bytes()).as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// The URL with no user or password, and a hash for its query, less the pairs that are `ignored`. It is
-/// its own redaction.
-pub(super) fn redact(url: &Url, ignored: &[String]) -> String {
+pub(super) fn is_hash(text: &str) -> bool {
+    text.len() == 32 && text.bytes().all(|digit| digit.is_ascii_hexdigit())
+}
+
+/// The URL with no user or password, and a hash for its query. It is its own redaction.
+pub(super) fn redact(url: &Url) -> String {
     let plain = format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath]);
-    let pairs = url.query().into_iter().flat_map(|query| query.split('&'));
-    match pairs.filter(|pair| !ignored.iter().any(|other| other == pair)).collect::<Vec<_>>().join("&") {
-        query if query.is_empty() => plain,
-        query if is_redacted(url) => format!("{plain}?{query}"),
-        query => format!("{plain}?{HIDDEN}{}", hash(&query)),
+    match url.query() {
+        None | Some("") => plain,
+        Some(query) if is_redacted(url) => format!("{plain}?{query}"),
+        Some(query) => format!("{plain}?{HIDDEN}{}", hash(query)),
     }
 }
 
 /// Such a URL finds what is cached, and is of no use to a server.
 pub(super) fn is_redacted(url: &Url) -> bool {
-    let digits = url.query().and_then(|query| query.strip_prefix(HIDDEN));
-    digits.is_some_and(|digits| digits.len() == 32 && digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
+    url.query().and_then(|query| query.strip_prefix(HIDDEN)).is_some_and(is_hash)
 }
 
 /// Whether a URL, or a playlist's reference to one, has a place for a secret.

@@ -8,6 +8,7 @@ CREATE TABLE entries (
     size INTEGER NOT NULL DEFAULT 0,
     is_snapshot INTEGER NOT NULL DEFAULT 0,
     -- The rest is for a download, whose state is queued, paused, done or failed.
+    is_complete INTEGER NOT NULL DEFAULT 0,
     state TEXT,
     added INTEGER,
     priority INTEGER,
@@ -24,6 +25,7 @@ CREATE INDEX queue ON entries (priority DESC, added) WHERE state IS NOT NULL;
 CREATE TABLE files (
     id INTEGER PRIMARY KEY,
     key TEXT,
+    -- Empty, or a hash for what an HLS playlist names. With + before it, it is to succeed that part.
     part TEXT NOT NULL,
     -- bytes, a playlist, or a playlist that is redacted
     form TEXT NOT NULL,

@@ -74,11 +74,9 @@ pub fn playlists(mut input: &[u8]) {
     }
     files.push(input.into());
     let (text, mut waits) = (playlist_text(&files[0]), false);
-    if let Ok(playlist) = hls::Playlist::parse(&text) {
-        let snapshot = hls::Playlist::parse(&hls::rewrite(&playlist.to_text(), str::to_owned));
+    if let (Ok(playlist), Ok(copy)) = (hls::Playlist::parse(&text), hls::rewrite(&text, |_| "a".into())) {
         assert!(
-            snapshot.is_err()
-                || snapshot.is_ok_and(|snapshot| snapshot.segments.len() == playlist.segments.len())
+            hls::Playlist::parse(&copy).map_or(true, |copy| copy.segments.len() == playlist.segments.len())
         );
     }
     for file in files.iter().filter(|file| hls::is_m3u(file)) {

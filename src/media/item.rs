@@ -97,6 +97,7 @@ impl MediaItem {
             && is_wanted()
             && reader.read_floats(&mut samples, false)?.is_some_and(|start| start < end)
         {}
+        self.source.as_stored().into_iter().for_each(|stored| stored.note_preload());
         Ok(())
     }
 

@@ -29,7 +29,7 @@ pub(super) fn read(source: &Source) -> Result<Vec<MediaItem>> {
     }
     let text = playlist_text(&bytes);
     if is_hls(&text) {
-        return Ok(vec![MediaItem::new(source.clone())]);
+        return Ok(vec![MediaItem::new(source.primed(bytes))]);
     }
 
     let (mut items, mut title) = (Vec::new(), None);

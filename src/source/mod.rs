@@ -9,7 +9,6 @@ mod local;
 mod stored;
 
 use std::{
-    any::Any,
     fmt,
     fs::File,
     io::{self, Read},
@@ -36,7 +35,7 @@ pub(crate) fn changed() -> Error {
 /// [`Source::check`].
 ///
 /// Opening and reading may block. A media player does both on a thread of its own.
-pub trait ByteSource: Any + Send + Sync {
+pub trait ByteSource: Send + Sync + 'static {
     /// A name for messages. It must hold no secret.
     fn name(&self) -> String;
 
@@ -153,6 +152,8 @@ pub struct Source(Arc<dyn ByteSource>, Place);
 enum Place {
     Elsewhere,
     File(Arc<Path>),
+    #[cfg(feature = "cache")]
+    Http(Arc<HttpSource>),
     #[cfg(feature = "media")]
     #[cfg_attr(not(feature = "cache"), expect(dead_code))]
     Cache(Arc<dyn stored::Stored>),
@@ -207,7 +208,7 @@ impl Source {
 
     #[cfg(feature = "cache")]
     pub(crate) fn as_http(&self) -> Option<&HttpSource> {
-        (&*self.0 as &dyn Any).downcast_ref()
+        if let Place::Http(source) = &self.1 { Some(source) } else { None }
     }
 
     /// Puts the source's name before an error.
@@ -224,7 +225,12 @@ impl fmt::Debug for Source {
 
 impl<S: ByteSource> From<S> for Source {
     fn from(source: S) -> Self {
-        Self(Arc::new(source), Place::Elsewhere)
+        let source = Arc::new(source);
+        #[cfg(feature = "cache")]
+        if let Ok(http) = Arc::<dyn std::any::Any + Send + Sync>::downcast(source.clone()) {
+            return Self(source, Place::Http(http));
+        }
+        Self(source, Place::Elsewhere)
     }
 }
 

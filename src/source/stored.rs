@@ -1,8 +1,13 @@
 //! What a source that reads through a cache can tell beyond its bytes.
 
-use std::ops::Range;
+use std::{
+    io,
+    ops::Range,
+    sync::{Arc, Mutex},
+};
 
-use super::{ByteSource, Place, Source};
+use super::{ByteSource, ByteStream, Place, Source};
+use crate::ring::lock;
 
 pub(crate) trait Stored: ByteSource {
     /// What a line in an HLS playlist refers to. It is kept and evicted with that playlist.
@@ -14,6 +19,9 @@ pub(crate) trait Stored: ByteSource {
     /// Whether what is read of it is fetched and kept.
     fn keeps(&self) -> bool;
 
+    /// Says that what was just read will be played soon.
+    fn note_preload(&self);
+
     /// The same bytes, with no cache.
     fn origin(&self) -> Source;
 }
@@ -21,7 +29,7 @@ pub(crate) trait Stored: ByteSource {
 impl Source {
     #[cfg(feature = "cache")]
     pub(crate) fn stored(source: impl Stored) -> Self {
-        let source = std::sync::Arc::new(source);
+        let source = Arc::new(source);
         Self(source.clone(), Place::Cache(source))
     }
 
@@ -37,7 +45,29 @@ impl Source {
         self.as_stored().is_some_and(|stored| stored.holds(range))
     }
 
+    /// The same source, whose next reader gets these bytes that were read from it, with no request.
+    pub(crate) fn primed(&self, bytes: Vec<u8>) -> Self {
+        Self(Arc::new(Primed(self.clone(), Mutex::new(Some(bytes)))), self.1.clone())
+    }
+
     pub(crate) fn uncached(&self) -> Source {
         self.as_stored().map_or_else(|| self.clone(), Stored::origin)
+    }
+}
+
+struct Primed(Source, Mutex<Option<Vec<u8>>>);
+
+impl ByteSource for Primed {
+    fn name(&self) -> String {
+        self.0.name()
+    }
+
+    fn open(&self, offset: u64) -> io::Result<ByteStream> {
+        let bytes = lock(&self.1).take();
+        bytes.map_or_else(|| self.0.clone(), Source::memory).open(offset)
+    }
+
+    fn resolve(&self, reference: &str) -> Option<Source> {
+        self.0.resolve(reference)
     }
 }

@@ -193,7 +193,7 @@ fn a_copy_is_trusted_for_as_long_as_its_server_says() {
     for (headers, condition) in [
         ("ETag: \"1\"\r\nCache-Control: public\r\nCache-Control: max-age=600\r\n".into(), None),
         ("Expires: Fri, 01 Jan 2100 00:00:00 GMT\r\n".into(), None),
-        (long_ago.to_owned(), None),
+        (long_ago.to_owned(), Some("if-modified-since")),
         ("ETag: \"1\"\r\nCache-Control: max-age=600\r\nAge: 600\r\n".into(), Some("if-none-match: \"1\"")),
         (
             format!("{long_ago}ETag: W/\"1\"\r\nCache-Control: no-cache\r\n"),
@@ -401,6 +401,36 @@ fn the_queue_preloads_the_start_of_the_next_items_and_no_more() {
     );
     let mut reader = FileReader::open(site.source("3").offline()).unwrap();
     assert_same(&read_up_to::<i16>(&mut reader, 64_000), &decode(site.studio.path("a.wav")).0[..64_000]);
+    site.nginx.served();
+    FileReader::open(site.source("3")).unwrap();
+    assert!(
+        site.nginx.served().iter().all(|served| served.status != 304),
+        "what was preloaded is asked about"
+    );
     stage.media.next();
     eventually("the last is preloaded", || has_start("4"));
+}
+
+#[test]
+fn a_body_that_may_have_been_cut_short_unnoticed_is_fetched_again_and_capped_ranges_are_joined() {
+    let (site, file) = (Site::empty(), random_bytes(9_000, 1));
+    let served = file.clone();
+    let web = Web::start(move |request| {
+        let (start, end) = (request.offset(), served.len().min(request.offset() + 4_000));
+        match request.path.as_str() {
+            "/cut" => {
+                [&head("200 OK", "ETag: \"1\"\r\n"), &served[..if request.number == 0 { 500 } else { 9_000 }]]
+                    .concat()
+            }
+            _ => [
+                &head("206 Partial Content", &format!("Content-Range: bytes {start}-{}/9000\r\n", end - 1)),
+                &served[start..end],
+            ]
+            .concat(),
+        }
+    });
+    assert_eq!(fetch(site.cache.source(web.url("cut"))).unwrap().len(), 500);
+    for path in ["cut", "capped"] {
+        assert!(fetch(site.cache.source(web.url(path))) == Ok(file.clone()), "{path}");
+    }
 }

@@ -147,6 +147,26 @@ fn a_file_that_changes_midway_is_begun_again_and_what_cannot_be_kept_fails() {
     assert_eq!(failure("a"), None);
     assert!(fetch(site.cache.source(web.url("a")).offline()) == Ok(vec![2; 90_000]));
     assert!(failure("radio").unwrap().contains("radio stream"));
+    assert!(failure("list.m3u").unwrap().contains("a list of other URLs"));
     std::fs::remove_dir_all(site.studio.path("cache/pcmflow-cache")).unwrap();
     assert!(failure("b").unwrap().contains("No such file"));
+}
+
+#[test]
+fn a_complete_download_stays_until_its_renewal_is_complete() {
+    let site = Site::empty();
+    let web = Web::start(|request| match request.number {
+        0 => ranged(request, &[1; 9_000], "old", usize::MAX),
+        1 | 2 => ranged(request, &[2; 9_000], "new", 4_000),
+        3 => head("404 Not Found", ""),
+        _ => ranged(request, &[2; 9_000], "new", usize::MAX),
+    });
+    let (downloads, source) = (site.cache.downloads(1).unwrap(), site.cache.source(web.url("a")));
+    for (state, byte, files) in [(Done, 1, 1), (Failed, 1, 2), (Done, 2, 1)] {
+        downloads.add(source.clone()).unwrap();
+        downloads.idle().wait();
+        assert_eq!((states(&downloads), site.files().len()), (vec![state], files));
+        assert!(fetch(source.clone()) == Ok(vec![byte; 9_000]));
+    }
+    assert_eq!(web.requests().last().unwrap().offset(), 4_000);
 }

@@ -92,15 +92,18 @@ fn every_kind_of_segment_gives_ffmpegs_audio_and_seeks_to_the_frame() {
         reader.seek(1 << 40).unwrap();
         assert!(reader.read::<i16>().unwrap().is_none() && reader.warning().is_none(), "{name}");
     }
+    studio.encode(&[&format!("-c:a libopus {HLS} -hls_segment_type fmp4 opus.m3u8")]);
+    let theirs = from_bytes(&studio.run("ffmpeg -v error -i opus.m3u8 -f s16le -"));
+    assert!(fidelity(&decode(studio.path("opus.m3u8")).0, &theirs) > 30.0);
     nginx.served();
-    decode(nginx.url("ranges.m3u8"));
+    decode(MediaItem::read_playlist(nginx.url("ranges.m3u8")).unwrap()[0].source().clone());
     assert_eq!(nginx.served().len(), 2, "the ranges of one file come over one connection");
 }
 
 #[test]
 fn the_sound_of_a_video_plays_and_a_rendition_without_video_is_preferred() {
     let studio = Studio::new();
-    let inputs = "ffmpeg -v error -i in.wav -f lavfi -i testsrc=d=2.2:s=64x48:r=10";
+    let inputs = "ffmpeg -v error -i in.wav -f lavfi -i testsrc=d=3.2:s=64x48:r=10";
     let codecs = format!("{AAC} -c:v libx264 -preset ultrafast -pix_fmt yuv420p -g 5 {HLS}");
     studio.run(&format!(
         "{inputs} {codecs} ts.m3u8 {codecs} -hls_segment_type fmp4 fmp4.m3u8 {AAC} -vn {HLS} audio.m3u8"
@@ -331,4 +334,62 @@ fn a_playlist_is_read_however_it_was_saved_and_what_cannot_be_played_is_named() 
         let error = FileReader::open(Source::from(nginx.url("bad"))).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_live_stream_goes_on_after_a_pause_and_into_a_rendition_that_counts_differently() {
+    let studio = Studio::new();
+    let (renditions, nginx) = (ladder(&studio), Nginx::start(&studio.path("")));
+    let show = |name: &str, text: String| publish(&studio.path(name), text.as_bytes(), 0);
+    show("live.m3u8", live_playlist(0..4, false));
+    let mut reader = FileReader::open(nginx.url("live.m3u8")).unwrap();
+    studio.run("mkdir expired");
+    studio.run("mv v2_2.ts v2_3.ts v2_4.ts v2_5.ts v2_6.ts expired");
+    show("live.m3u8", live_playlist(7..14, true));
+    let heard = read_up_to::<i16>(&mut reader, usize::MAX);
+    assert!(heard.ends_with(&renditions[2][330_000..]) && reader.warning().is_some());
+
+    for numbering in [0, 1_000, 9_000] {
+        let text = |rendition: &str, first: u64, window, has_ended| {
+            live_playlist(window, has_ended)
+                .replace("v2", rendition)
+                .replace("SEQUENCE:0", &format!("SEQUENCE:{first}"))
+        };
+        let show_both = |end, has_ended| {
+            show("a.m3u8", text("v0", 1_000, 0..end, has_ended));
+            show("b.m3u8", text("v1", numbering, 0..end, has_ended));
+        };
+        show(
+            "both.m3u8",
+            ["a", "b"].iter().fold("#EXTM3U\n".into(), |text, name| {
+                format!("{text}#EXT-X-STREAM-INF:BANDWIDTH=1\n{name}.m3u8\n")
+            }),
+        );
+        show_both(3, false);
+        let mut reader = FileReader::open_rendition(nginx.url("both.m3u8"), 0).unwrap();
+        show_both(14, true);
+        assert_eq!(
+            follow(&mut reader, &renditions, |reader, _| reader.set_rendition(Some(1)).unwrap()),
+            [0, 1]
+        );
+    }
+}
+
+#[test]
+fn ffmpegs_live_window_over_one_file_is_followed() {
+    let studio = Studio::new();
+    let mut ffmpeg = command(&format!(
+        "ffmpeg -v error -re -stream_loop 1 -i in.wav {AAC} -f hls -hls_time 0.6 -hls_list_size 4 -hls_flags single_file a.m3u8"
+    ));
+    let (nginx, mut ffmpeg) =
+        (Nginx::start(&studio.path("")), Process::start(ffmpeg.current_dir(studio.path(""))));
+    eventually("it has begun", || studio.path("a.m3u8").exists());
+    let (heard, warning) = decode(nginx.url("a.m3u8"));
+    ffmpeg.succeed();
+    let all = from_bytes(&studio.run("ffmpeg -v error -i a.ts -f s16le -"));
+    assert!(
+        warning.is_none()
+            && heard.len() > 250_000
+            && fidelity(&heard[4_096..], &all[all.len() - heard.len() + 4_096..]) > 60.0
+    );
 }

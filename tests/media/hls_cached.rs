@@ -77,8 +77,13 @@ fn a_signed_stream_is_found_under_its_key_and_its_signature_is_not_stored() {
     let (expected, text) =
         (decode(site.studio.path("plain.m3u8")), String::from_utf8(site.studio.read("plain.m3u8")).unwrap());
     let signed = |token: &str| {
-        site.studio.write("signed.m3u8", text.replace(".ts", &format!(".ts?part=secret&token={token}")));
-        site.source(&format!("signed.m3u8?token={token}")).with_key("show")
+        site.studio.write(
+            "signed.m3u8",
+            text.replace(".ts", &format!(".ts?own={token}x&token={token}"))
+                + "#EXT-X-DATERANGE:X-ASSET-URI=\"ad?secret\"",
+        );
+        std::os::unix::fs::symlink(".", site.studio.path(token)).unwrap();
+        site.source(&format!("{token}/signed.m3u8?token={token}")).with_key("show")
     };
     assert!(decode(signed("secret1")) == expected && site.nginx.sent() > 0);
     assert!(decode(signed("secret2")) == expected);
@@ -100,11 +105,55 @@ fn a_live_stream_is_not_kept_but_its_snapshot_plays_when_it_cannot_be_reached() 
     assert!(site.files().is_empty());
     std::thread::scope(|scope| {
         scope.spawn(|| download(&site, Download::new(site.source("show.m3u8")).duration(ms(3_000))));
-        eventually("the listed segments are kept", || site.files().len() == 5);
-        show(&site, 5..9);
+        eventually("the listed segments are kept", || site.files().len() >= 6);
+        eventually("they can be played", || decode(site.source("show.m3u8").offline()).0.len() > 170_000);
+        // The stream reuses a name.
+        std::fs::rename(site.studio.path("v2_6.ts"), site.studio.path("v2_2.ts")).unwrap();
+        publish(
+            &site.studio.path("live.m3u8"),
+            live_playlist(5..9, false).replace("v2_6", "v2_2").as_bytes(),
+            0,
+        );
     });
-    assert!(!FileReader::open(site.source("show.m3u8")).unwrap().is_seekable());
-    assert!(decode(site.source("show.m3u8").offline()) == expected);
+    let source = site.source("show.m3u8");
+    assert!(!FileReader::open(source.clone()).unwrap().is_seekable());
+    assert!(decode(source.offline()) == expected);
     site.nginx.stop();
     assert!(decode(site.source("show.m3u8")) == expected);
+}
+
+#[test]
+fn segments_of_a_stream_that_was_replaced_are_not_played_with_its_new_ones() {
+    let site = Site::of(Studio::new());
+    site.studio.encode(&[&format!("{HLS} a.m3u8"), &format!("-af volume=0.2 {HLS} b.m3u8")]);
+    decode(site.source("a.m3u8"));
+    for index in 0..5 {
+        publish(&site.studio.path(&format!("a{index}.ts")), &site.studio.read(&format!("b{index}.ts")), 1);
+    }
+    FileReader::open(site.source("a.m3u8")).unwrap();
+    let mut reader = FileReader::open(site.source("a.m3u8").offline()).unwrap();
+    let error =
+        std::iter::repeat_with(|| reader.read::<i16>().map(Option::unwrap)).find_map(Result::err).unwrap();
+    assert!(error.to_string().ends_with("a1.ts: it is not in the cache"), "{error}");
+}
+
+#[test]
+fn a_language_that_was_downloaded_plays_offline_unasked() {
+    let site = Site::of(Studio::new());
+    site.studio.encode(&[&format!("{HLS} fr.m3u8")]);
+    let member = |language, more| {
+        format!(
+            "#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",LANGUAGE=\"{language}\",URI=\"{language}.m3u8\"{more}\n"
+        )
+    };
+    site.studio.write(
+        "a.m3u8",
+        format!(
+            "#EXTM3U\n{}{}#EXT-X-STREAM-INF:BANDWIDTH=1,AUDIO=\"a\"\nv",
+            member("en", ",DEFAULT=YES"),
+            member("fr", "")
+        ),
+    );
+    download(&site, Download::new(site.source("a.m3u8")).rendition(1));
+    assert!(decode(site.source("a.m3u8").offline()) == decode(site.studio.path("fr.m3u8")));
 }

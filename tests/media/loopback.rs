@@ -10,7 +10,7 @@ use pcmflow::{CacheServer, ErrorKind, Source};
 use crate::{common::*, hls::*, rig::*};
 
 fn server() -> CacheServer {
-    CacheServer::bind("127.0.0.1:0".parse().unwrap()).unwrap()
+    CacheServer::bind("127.0.0.1:0").unwrap()
 }
 
 /// The answer's head and body.
@@ -101,10 +101,7 @@ fn it_serves_what_is_registered_alone() {
     let mut answer = String::new();
     (&idle[69]).read_to_string(&mut answer).unwrap();
     assert!(answer.contains("503"));
-    assert_eq!(
-        CacheServer::bind("0.0.0.0:0".parse().unwrap()).unwrap_err().kind(),
-        ErrorKind::InvalidSetting
-    );
+    assert_eq!(CacheServer::bind("0.0.0.0:0").unwrap_err().kind(), ErrorKind::InvalidSetting);
     drop(server);
     eventually("it has stopped listening", || TcpStream::connect(&base[7..]).is_err());
 }

@@ -1,6 +1,7 @@
 //! Pinned downloads. The index is the queue, so it outlasts the process, and another can pause or remove.
 
 mod queue;
+mod snapshot;
 mod transfer;
 
 use std::{

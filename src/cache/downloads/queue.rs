@@ -15,6 +15,8 @@ pub(super) struct Job {
     pub key: String,
     pub rendition: Option<usize>,
     pub duration: Option<Duration>,
+    /// It was complete before.
+    pub is_renewal: bool,
     added: i64,
     begun: i64,
 }
@@ -59,7 +61,7 @@ impl Index<'_> {
     }
 
     pub(super) fn next_job(self, is_free: impl Fn(&str) -> bool) -> Result<Option<Job>> {
-        let query = "SELECT key, rendition, duration, added FROM entries WHERE state = 'queued' ORDER BY priority DESC, added";
+        let query = "SELECT key, rendition, duration, added, is_complete FROM entries WHERE state = 'queued' ORDER BY priority DESC, added";
         let mut query = self.0.prepare_cached(query)?;
         let mut jobs = query.query_map([], |row| {
             let rendition = count(row, 1)?.map(|index| index as usize);
@@ -67,6 +69,7 @@ impl Index<'_> {
                 key: row.get(0)?,
                 rendition,
                 duration: duration(row, 2)?,
+                is_renewal: row.get(4)?,
                 added: row.get(3)?,
                 begun: now(),
             })
@@ -85,7 +88,7 @@ impl Index<'_> {
         self.run("UPDATE entries SET is_snapshot = ? WHERE key = ?", params![is_snapshot, job.key]).map(drop)
     }
 
-    /// Returns whether the job still counted. One that is done drops the parts that it had no need of.
+    /// Returns whether the job still counted. One that is done drops the parts that it has renewed or had no need of.
     pub(super) fn finish(self, job: &Job, failure: Option<&Error>) -> Result<bool> {
         let counts = self.run(
             "UPDATE entries SET state = iif(?1 IS NULL, 'done', 'failed'), progress = iif(?1 IS NULL, 1, progress), \
@@ -97,6 +100,13 @@ impl Index<'_> {
                 "UPDATE files SET key = NULL WHERE key = ? AND part != '' AND checked < ?",
                 params![job.key, job.begun],
             )?;
+            for statement in [
+                "UPDATE files SET key = NULL WHERE key = ?1 AND '+' || part IN (SELECT part FROM files WHERE key = ?1)",
+                "UPDATE files SET part = substr(part, 2) WHERE key = ? AND part LIKE '+%'",
+                "UPDATE entries SET is_complete = 1 WHERE key = ?",
+            ] {
+                self.run(statement, [&job.key])?;
+            }
             self.recount(&job.key)?;
         }
         Ok(counts)

@@ -6,12 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::queue::Job;
+use super::{queue::Job, snapshot::Snapshot};
 use crate::{
     cache::{CachedSource, source::Policy},
     error::{Error, Result, ensure, error},
     file::{
-        hls::{self, Fetcher, Playlist, Segment, Stream},
+        hls::{self, Fetcher, Listing, Stream, Turn, Walk},
         playlist_text,
     },
     ring::lock,
@@ -32,7 +32,7 @@ struct Transfer<'a> {
 
 /// Returns false if it was told to stop.
 pub(super) fn run(job: &Job, mut source: CachedSource, is_closed: &dyn Fn() -> bool) -> Result<bool> {
-    source.policy = Policy::Download;
+    source.policy = if job.is_renewal { Policy::Renewal } else { Policy::Download };
     let bypassed = source.store.bypassed.load(Relaxed);
     let mut transfer = Transfer { job, source, is_closed, reported_at: None, bypassed };
     let has_changed = |cause: &Error| cause.to_string().ends_with(&changed().to_string());
@@ -72,9 +72,10 @@ impl Transfer<'_> {
     fn attempt(&mut self) -> Result<bool> {
         let source = Source::from(self.source.clone());
         let mut input = Cursor::open(source.clone())?;
-        if hls::is_m3u(&input.bytes_at(0, 16)?)
-            && hls::is_hls(&playlist_text(&input.bytes_at(0, hls::LARGEST_PLAYLIST)?))
-        {
+        let name = source.name().to_ascii_lowercase();
+        if hls::is_m3u(&input.bytes_at(0, 16)?) || name.ends_with(".m3u") {
+            let is_hls = hls::is_hls(&playlist_text(&input.bytes_at(0, hls::LARGEST_PLAYLIST)?));
+            ensure!(is_hls, Unsupported, "it is a list of other URLs, which have to be downloaded each");
             return self.stream(Stream::open(source, &mut input)?);
         }
         self.job.rendition.map_or(Ok(()), |index| hls::check(&[], index))?;
@@ -94,60 +95,65 @@ impl Transfer<'_> {
     fn stream(&mut self, mut stream: Stream) -> Result<bool> {
         self.job.rendition.map_or(Ok(()), |index| hls::check(&stream.renditions, index))?;
         let index = self.job.rendition.unwrap_or(stream.ladder()[0]);
-        let own = match stream.uri(index) {
-            Some(uri) => self.source.child(uri, true),
-            None => Some(self.source.clone()),
-        };
+        let own =
+            stream.uri(index).and_then(|uri| self.source.child(uri, true)).unwrap_or(self.source.clone());
         let listing = stream.listing(index)?;
-        let (is_live, first, target) =
-            (listing.playlist.is_live, listing.playlist.first(), listing.playlist.target);
-        let length = self.job.duration.filter(|_| is_live).unwrap_or(listing.playlist.length());
-        let (mut fetcher, mut kept, mut next) =
-            (Fetcher::new(listing.source.clone()), Vec::<Segment>::new(), first);
-        let (mut so_far, mut fetched_at) = (Duration::ZERO, Instant::now());
-        while if is_live { so_far < length || kept.is_empty() } else { next < listing.playlist.end() } {
-            if !self.report(Some((so_far.as_secs_f64() / length.as_secs_f64()).min(1.0)))? {
+        let is_live = listing.playlist.is_live;
+        let is_done = if is_live { self.snapshot(listing, &own) } else { self.segments(listing) }?;
+        Ok(is_done
+            && self.verify(|| Source::from(self.source.clone()).holds(None) && listing.source.holds(None))?
+            && self.source.store.change(|index| index.set_snapshot(self.job, is_live)).map(|()| true)?)
+    }
+
+    fn segments(&mut self, Listing { source, playlist, .. }: &Listing) -> Result<bool> {
+        let mut fetcher = Fetcher::new(source.clone());
+        for (count, segment) in playlist.segments.iter().enumerate().filter(|(_, segment)| !segment.is_gap) {
+            if !self.report(Some(count as f64 / playlist.segments.len() as f64))? {
                 return Ok(false);
             }
-            if let Some(segment) = listing.playlist.get(next) {
-                match if segment.is_gap { Ok(Vec::new()) } else { fetcher.fetch(segment) } {
-                    // The oldest segment of a live stream may be gone by now.
-                    Err(_) if is_live && next == first => {}
-                    Err(cause) => return Err(cause),
-                    Ok(_) => {
-                        so_far += segment.length;
-                        kept.push(segment.clone());
+            fetcher.fetch(segment)?;
+        }
+        self.verify(|| playlist.segments.iter().all(|segment| Fetcher::holds(source, segment)))
+    }
+
+    /// What it has so far can be played, however it ends.
+    fn snapshot(&mut self, listing: &mut Listing, own: &CachedSource) -> Result<bool> {
+        let mut snapshot = Snapshot::default();
+        let outcome = self.follow(listing, own, &mut snapshot);
+        let kept = if snapshot.length.is_zero() { Ok(()) } else { own.keep_snapshot(&snapshot.to_text()) };
+        outcome.and_then(|is_done| kept.map(|()| is_done))
+    }
+
+    fn follow(&mut self, listing: &mut Listing, own: &CachedSource, snapshot: &mut Snapshot) -> Result<bool> {
+        let length = self.job.duration.unwrap_or(listing.playlist.length());
+        let (mut fetcher, mut walk) =
+            (Fetcher::new(listing.source.uncached()), Walk::from(listing.playlist.first()));
+        let mut kept = Duration::ZERO;
+        if !self.job.is_renewal {
+            self.source.store.change(|index| index.set_snapshot(self.job, true))?;
+        }
+        while snapshot.length < length || snapshot.length.is_zero() {
+            if !self.report(Some((snapshot.length.as_secs_f64() / length.as_secs_f64()).min(1.0)))? {
+                return Ok(false);
+            }
+            match walk.turn(listing)? {
+                Turn::End => break,
+                Turn::Wait => {}
+                Turn::Skipped(length) => snapshot.add_gap(length),
+                Turn::Segment(segment) => match fetcher.fetch(&segment) {
+                    Ok(bytes) => {
+                        snapshot.add(&segment, &own.keep_segment(&segment.media.uri, &bytes)?)?;
+                        walk.pass();
                     }
-                }
-                (next, fetched_at) = (next + 1, Instant::now());
-            } else if !listing.playlist.is_live {
-                break;
-            } else if let Some(wait) = listing.reload_at.checked_duration_since(Instant::now()) {
-                std::thread::sleep(wait.min(REPORT_EVERY));
-            } else {
-                ensure!(
-                    next >= listing.playlist.first(),
-                    Network,
-                    "the live stream moves faster than it can be fetched"
-                );
-                let reloaded = listing.reload();
-                if listing.playlist.end() <= next {
-                    listing.check_stall(fetched_at.elapsed(), reloaded)?;
-                }
+                    Err(cause) => walk.miss(listing, cause)?,
+                },
+            }
+            // Less often as it grows, since each time it is written whole.
+            if snapshot.length > kept + kept / 50 {
+                own.keep_snapshot(&snapshot.to_text())?;
+                kept = snapshot.length;
             }
         }
-        drop(fetcher);
-        if let Some(mut own) = own.filter(|_| is_live) {
-            // It is the one that knows where the playlist was redirected to.
-            own.origin = listing.source.uncached();
-            own.keep_redacted(&Playlist { target, is_live: false, segments: kept.clone() }.to_text())?;
-        }
-        self.source.store.change(|index| index.set_snapshot(self.job, is_live))?;
-        let (root, playlist) = (Source::from(self.source.clone()), &listing.source);
-        self.verify(|| {
-            root.holds(None)
-                && playlist.holds(None)
-                && kept.iter().all(|segment| Fetcher::holds(playlist, segment))
-        })
+        Ok(true)
     }
 }

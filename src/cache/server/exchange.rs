@@ -100,7 +100,7 @@ fn open(server: &Shared, route: &Route) -> Result<(Cursor, &'static str)> {
     ensure!(bytes.len() as u64 <= hls::LARGEST_PLAYLIST, Limit, "the playlist is over the limit of 16 MiB");
     let text = playlist_text(&bytes);
     let (is_hls, is_live) = (hls::is_hls(&text), hls::is_live(&text));
-    let text = hls::rewrite(&text, |reference| server.name(route, reference, is_hls, is_live));
+    let text = hls::rewrite(&text, |reference| server.name(route, reference, is_hls, is_live))?;
     Ok((Cursor::open(Source::memory(text))?, PLAYLIST))
 }
 

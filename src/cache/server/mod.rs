@@ -5,7 +5,7 @@ mod exchange;
 use std::{
     collections::{HashMap, VecDeque},
     fmt,
-    net::{Shutdown, SocketAddr, TcpListener, TcpStream},
+    net::{Shutdown, SocketAddr, TcpListener, TcpStream, ToSocketAddrs},
     sync::{Arc, Mutex},
 };
 
@@ -58,7 +58,7 @@ struct Shared {
 /// ```no_run
 /// use pcmflow::{Cache, CacheServer};
 ///
-/// let (cache, server) = (Cache::open("video-cache")?, CacheServer::bind("127.0.0.1:0".parse()?)?);
+/// let (cache, server) = (Cache::open("video-cache")?, CacheServer::bind("127.0.0.1:0")?);
 /// let url = server.register(cache.source("https://example.com/film.mp4"))?;
 /// std::process::Command::new("ffplay").arg(url).status()?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -66,9 +66,12 @@ struct Shared {
 pub struct CacheServer(Arc<Shared>);
 
 impl CacheServer {
-    /// Listens on a loopback address. Port 0 is any that is free.
-    pub fn bind(address: SocketAddr) -> Result<Self> {
-        ensure!(address.ip().is_loopback(), InvalidSetting, "{address} is no loopback address");
+    /// Listens on a loopback `HOST:PORT`. Port 0 is any that is free.
+    pub fn bind(address: &str) -> Result<Self> {
+        let is_loopback = |found: &SocketAddr| found.ip().is_loopback();
+        let found = address.to_socket_addrs().ok().and_then(|mut all| all.find(is_loopback));
+        let address =
+            found.ok_or_else(|| error!(InvalidSetting, "{address} is no loopback address with a port"))?;
         let failure = |cause| error!(Network, "cannot listen on {address}: {cause}");
         let (listener, mut secret) = (TcpListener::bind(address).map_err(failure)?, [0; 32]);
         SystemRandom::new()

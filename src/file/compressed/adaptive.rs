@@ -33,6 +33,13 @@ impl Chooser {
         has_other
     }
 
+    /// When no usual rendition opens, one that was cached by hand will do.
+    pub fn fall_back(&mut self, stream: &Stream) -> bool {
+        let usual = stream.ladder();
+        let other = (0..stream.renditions.len()).find(|index| !usual.contains(index) && stream.holds(*index));
+        self.by_hand.is_none() && other.inspect(|&index| self.by_hand = Some(index)).is_some()
+    }
+
     /// The rendition for the audio at `time`. One that is cached there goes first, if it also has the `lead`
     /// that a switch takes.
     pub fn choose(

@@ -94,6 +94,12 @@ fn id_if_big_endian(track: &[u8]) -> Option<u32> {
     after_times(descend(track, &[b"tkhd"])?).filter(|_| is_big).map(|id| id as u32)
 }
 
+/// Whether it is whole boxes, of which none has media.
+pub(super) fn is_bare_header(file: &[u8]) -> bool {
+    let names = [b"ftyp", b"moov", b"styp", b"sidx", b"free"];
+    names.iter().flat_map(|name| children(file, name)).map(|body| 8 + body.len()).sum::<usize>() == file.len()
+}
+
 /// Each track's id and starting tick in a file's first fragment that has it.
 pub(super) fn fragment_times(file: &[u8]) -> Vec<(u32, u64)> {
     let time_of = |track| {

@@ -39,22 +39,26 @@ pub(super) struct Unpacked {
     pub is_damaged: bool,
 }
 
-/// `rest` is what the segment before left over, if that was played.
-pub(super) fn unpack(bytes: Vec<u8>, rest: Option<&[u8]>) -> Result<Unpacked> {
+/// `rest` is what the segment before left over, if that was played. A video's segment may have no audio.
+pub(super) fn unpack(bytes: Vec<u8>, rest: Option<&[u8]>) -> Result<Option<Unpacked>> {
     if matches!(bytes.get(4..8), Some(b"ftyp" | b"moov")) {
         fragments(bytes)
     } else if transport::is_transport(&bytes) {
-        frames(transport::audio_of(&bytes)?, rest)
+        let audio = transport::audio_of(&bytes)?;
+        (!audio.bytes.is_empty()).then(|| frames(audio, rest)).transpose()
     } else {
         let tag = &bytes[..id3_length(&bytes).map_or(0, |length| bytes.len().min(length as usize))];
         let owner = tag.windows(STAMP_OWNER.len()).position(|name| name == STAMP_OWNER);
         let ticks = owner.and_then(|owner| tag[owner + STAMP_OWNER.len()..].first_chunk().copied());
         let stamp = ticks.map(|ticks| (0, u64::from_be_bytes(ticks)));
-        frames(Elementary { bytes: bytes[tag.len()..].into(), stamp }, rest)
+        frames(Elementary { bytes: bytes[tag.len()..].into(), stamp }, rest).map(Some)
     }
 }
 
-fn fragments(bytes: Vec<u8>) -> Result<Unpacked> {
+fn fragments(bytes: Vec<u8>) -> Result<Option<Unpacked>> {
+    if mp4::is_bare_header(&bytes) {
+        return Ok(None);
+    }
     let times = mp4::fragment_times(&bytes);
     let mut demuxer =
         Demuxer::open(Cursor::open(Source::reader(std::io::Cursor::new(bytes)))?, Kind::Mp4, 0)?;
@@ -73,7 +77,8 @@ fn fragments(bytes: Vec<u8>) -> Result<Unpacked> {
             Next::End { is_early } => break is_early,
         }
     };
-    Ok(Unpacked { decoder, packets, stamp, delay, rest: Vec::new(), is_damaged })
+    let has_any = is_damaged || !packets.is_empty();
+    Ok(has_any.then_some(Unpacked { decoder, packets, stamp, delay, rest: Vec::new(), is_damaged }))
 }
 
 fn frames(Elementary { mut bytes, stamp }: Elementary, rest: Option<&[u8]>) -> Result<Unpacked> {

@@ -2,10 +2,7 @@
 //!
 //! A switch is a seek to the present frame in another rendition.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use super::{
     adaptive::Chooser,
@@ -15,7 +12,7 @@ use crate::{
     error::{Error, Result, error},
     file::{
         Rendition, Tags,
-        hls::{self, Fetcher, Segment, Stream},
+        hls::{self, Fetcher, Segment, Stream, Turn, Walk},
         reader::{Decode, Opened},
     },
     pcm::{Converter, Format},
@@ -28,9 +25,8 @@ const WARM_UP: Duration = Duration::from_millis(250);
 const SLACK: Duration = Duration::from_millis(50);
 /// Timestamps of 33 bits at 90 kHz begin again after this many seconds.
 const WRAP: f64 = (1_u64 << 33) as f64 / 90_000.0;
-/// A read that waits for a live playlist returns after this long, so that it can be given up.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
-const MOST_MISSED_IN_A_ROW: u32 = 3;
+/// So many segments in a row may have no audio where playing begins.
+const MOST_EMPTY: usize = 4;
 
 /// The segment that is being decoded.
 struct Playing {
@@ -50,17 +46,15 @@ struct Segmented {
     converter: Option<(Format, Converter)>,
     is_live: bool,
     first_frame: i64,
-    /// The sequence number to fetch next.
-    next: u64,
+    walk: Walk,
     /// The index of the next frame, and of the first that has not been handed on.
     position: i64,
     wanted: u64,
     must_seek: bool,
-    /// Frames of silence that stand for a segment that is marked as a gap.
+    /// Frames of silence that are due, and those that will be if more audio follows.
     silence: u64,
+    owed: u64,
     packet_samples: Vec<f32>,
-    waits_since: Option<Instant>,
-    missed_in_a_row: u32,
     is_over: bool,
     /// The places where audio was damaged or missing, and the last segment with one.
     flaws: (u64, Option<u64>),
@@ -77,13 +71,14 @@ pub(in crate::file) fn open(source: Source, mut input: Cursor, rendition: Option
             .map(|listing| listing.playlist.entrance())
             .and_then(|first| begin(&mut stream, index, first))
         {
-            Err(_) if chooser.drop_out(index) => {}
+            Err(_) if chooser.drop_out(index) || chooser.fall_back(&stream) => {}
             begun => break begun?,
         }
     };
     playing.fetcher.speed.into_iter().for_each(|speed| chooser.note(speed));
     let (format, encoding) = (playing.unpacked.decoder.format, playing.unpacked.decoder.encoding);
     let playlist = &stream.listing(playing.rendition)?.playlist;
+    let begins_with_gap = !playlist.is_live && playlist.segments[0].is_gap;
     let (is_live, length) = (playlist.is_live, format.frames(playlist.length()));
     let (first_frame, gap) =
         (-(playing.unpacked.delay as i64), if is_live { Duration::ZERO } else { playing.segment.start });
@@ -95,16 +90,15 @@ pub(in crate::file) fn open(source: Source, mut input: Cursor, rendition: Option
         converter: None,
         is_live,
         first_frame,
-        next: playing.segment.sequence + 1,
+        walk: Walk::from(playing.segment.sequence + 1),
         position: first_frame,
         wanted: 0,
         must_seek: false,
         silence: format.frames(gap),
+        owed: 0,
         packet_samples: Vec::new(),
-        waits_since: None,
-        missed_in_a_row: 0,
         is_over: false,
-        flaws: (u64::from(!gap.is_zero()), None),
+        flaws: (u64::from(begins_with_gap), None),
         playing,
     };
     Ok(Opened {
@@ -116,24 +110,28 @@ pub(in crate::file) fn open(source: Source, mut input: Cursor, rendition: Option
     })
 }
 
-/// Fetches the segment with this number, or the nearest that is no gap, with no regard to any before.
+/// Fetches the segment with this number, or the nearest that has audio, with no regard to any before.
 fn begin(stream: &mut Stream, rendition: usize, sequence: u64) -> Result<Playing> {
     let listing = stream.listing(rendition)?;
-    let real = listing.playlist.segments.iter().filter(|segment| !segment.is_gap);
-    let nearest =
-        real.min_by_key(|segment| (segment.sequence > sequence, segment.sequence.abs_diff(sequence)));
-    let segment = nearest.ok_or_else(|| error!(InvalidAudio, "it has no segments"))?.clone();
+    let (earlier, later) = listing
+        .playlist
+        .segments
+        .split_at(listing.playlist.segments.partition_point(|segment| segment.sequence <= sequence));
     // A live segment is never asked for twice.
     let mut fetcher = Fetcher::new(if listing.playlist.is_live {
         listing.source.uncached()
     } else {
         listing.source.clone()
     });
-    let unpacked = fetch(&mut fetcher, &segment, None)?;
-    Ok(Playing { rendition, fetcher, segment, unpacked, start: 0 })
+    for segment in earlier.iter().rev().chain(later).filter(|segment| !segment.is_gap).take(MOST_EMPTY) {
+        if let Some(unpacked) = fetch(&mut fetcher, segment, None)? {
+            return Ok(Playing { rendition, fetcher, segment: segment.clone(), unpacked, start: 0 });
+        }
+    }
+    Err(error!(InvalidAudio, "its segments have no audio"))
 }
 
-fn fetch(fetcher: &mut Fetcher, segment: &Segment, rest: Option<&[u8]>) -> Result<Unpacked> {
+fn fetch(fetcher: &mut Fetcher, segment: &Segment, rest: Option<&[u8]>) -> Result<Option<Unpacked>> {
     let bytes = fetcher.fetch(segment)?;
     unpack(bytes, rest)
         .map_err(|cause| Error::new(cause.kind(), format_args!("{}: {cause}", fetcher.name(segment))))
@@ -147,10 +145,11 @@ impl Segmented {
     }
 
     /// Where a segment begins: by its timestamp if that agrees with the playlist, and else by the playlist.
-    fn place(&self, Playing { segment, unpacked, .. }: &Playing) -> i64 {
+    /// In a live one, `same` is the number of the segment that is playing.
+    fn place(&self, Playing { segment, unpacked, .. }: &Playing, same: u64) -> i64 {
         let known = &self.playing;
         let listed = if self.is_live {
-            (segment.sequence as f64 - known.segment.sequence as f64) * segment.length.as_secs_f64()
+            (segment.sequence as f64 - same as f64) * segment.length.as_secs_f64()
         } else if segment.start.is_zero() {
             return self.first_frame;
         } else {
@@ -169,24 +168,28 @@ impl Segmented {
         known.start.saturating_add(if (whole - frames).abs() <= 3.0 { whole } else { frames } as i64)
     }
 
+    /// The number of the playing segment in another live rendition, which need not count alike.
+    fn counterpart(&mut self, rendition: usize) -> Result<u64> {
+        let mut end_of = |index| {
+            let listing = self.stream.listing(index)?;
+            listing.reload().map(|()| listing.playlist.end())
+        };
+        let (own_end, other_end, own) =
+            (end_of(self.playing.rendition)?, end_of(rendition)?, self.playing.segment.sequence);
+        Ok(if own_end.abs_diff(other_end) <= 2 { own } else { (other_end + own).saturating_sub(own_end) })
+    }
+
     /// Goes to a segment of `rendition` that begins early enough for the wanted frame, at `time` in its playlist.
     fn enter(&mut self, rendition: usize, time: Duration) -> Result<()> {
-        let listing = self.stream.listing(rendition)?;
-        if self.is_live && listing.playlist.end() < self.next {
-            listing.reload()?;
-        }
-        let playlist = &listing.playlist;
-        let first = playlist.first();
-        let mut sequence = if self.is_live {
-            self.playing.segment.sequence
-        } else {
-            playlist.at(time.saturating_sub(WARM_UP))
-        };
+        let same = if self.is_live { self.counterpart(rendition)? } else { 0 };
+        let playlist = &self.stream.listing(rendition)?.playlist;
+        let (first, mut sequence) =
+            (playlist.first(), if self.is_live { same } else { playlist.at(time.saturating_sub(WARM_UP)) });
         let latest = self.wanted.saturating_sub(self.format.frames(WARM_UP / 2));
         let mut steps = 0;
-        let playing = loop {
+        let mut playing = loop {
             let mut playing = begin(&mut self.stream, rendition, sequence)?;
-            playing.start = self.place(&playing);
+            playing.start = self.place(&playing, same);
             let Some(late) =
                 u64::try_from(playing.start).ok().and_then(|start| start.checked_sub(latest + 1))
             else {
@@ -199,10 +202,14 @@ impl Segmented {
             (sequence, steps) = (playing.segment.sequence.saturating_sub(segments), steps + 1);
         };
         playing.fetcher.speed.into_iter().for_each(|speed| self.chooser.note(speed));
-        // Only a gap can keep it from beginning in time.
+        // Only a gap, or a live playlist that has moved on, can keep it from beginning in time.
         self.position = playing.start.min(self.wanted.try_into().unwrap_or(i64::MAX));
-        (self.silence, self.converter) = (playing.start.abs_diff(self.position), None);
-        (self.next, self.playing) = (playing.segment.sequence + 1, playing);
+        (self.silence, self.owed, self.converter) = (playing.start.abs_diff(self.position), 0, None);
+        if self.is_live && std::mem::take(&mut self.silence) > 0 {
+            playing.start = self.position;
+            self.flaw(playing.segment.sequence);
+        }
+        (self.walk, self.playing) = (Walk::from(playing.segment.sequence + 1), playing);
         Ok(())
     }
 
@@ -223,74 +230,45 @@ impl Segmented {
 
     /// Fetches the next segment, waits a little for one, or finds the end.
     fn advance(&mut self, samples: &mut Vec<f32>) -> Result<()> {
-        let playlist = &self.stream.listing(self.playing.rendition)?.playlist;
-        let Some(segment) = playlist.get(self.next).cloned() else {
-            if !playlist.is_live && self.next >= playlist.end() {
+        let segment = match self.walk.turn(self.stream.listing(self.playing.rendition)?)? {
+            Turn::Segment(segment) => segment,
+            Turn::Skipped(length) => {
+                self.silence = if self.is_live { 0 } else { self.format.frames(length) };
+                self.flaw(self.walk.next.saturating_sub(1));
+                return Ok(());
+            }
+            Turn::Wait => return Ok(()),
+            Turn::End => {
                 self.is_over = true;
                 self.convert_from(self.format, samples);
                 return Ok(());
             }
-            return self.follow();
         };
-        self.waits_since = None;
         // It stays for a segment after a switch, or it might never get past its warm-up.
         let may_switch = self.position >= self.wanted as i64 && self.wanted as i64 > self.playing.start;
-        if may_switch
-            && self.next == self.playing.segment.sequence + 1
-            && self.move_to(segment.start, Some(self.playing.rendition))?
-        {
+        let is_next = segment.sequence == self.playing.segment.sequence + 1;
+        if may_switch && is_next && self.move_to(segment.start, Some(self.playing.rendition))? {
             return Ok(());
         }
-        if segment.is_gap {
-            (self.silence, self.next) = (self.format.frames(segment.length), self.next + 1);
-            self.flaw(segment.sequence);
-            return Ok(());
-        }
-        let Playing { fetcher, segment: before, unpacked: old, .. } = &mut self.playing;
-        let follows = (before.sequence + 1, before.period) == (segment.sequence, segment.period);
-        let mut unpacked = match fetch(fetcher, &segment, follows.then_some(&old.rest)) {
-            Err(_) if self.is_live && self.missed_in_a_row < MOST_MISSED_IN_A_ROW => {
-                (self.missed_in_a_row, self.next) = (self.missed_in_a_row + 1, self.next + 1);
-                self.flaw(segment.sequence);
-                return Ok(());
-            }
-            fetched => fetched?,
+        let Playing { rendition, fetcher, segment: before, unpacked: old, .. } = &mut self.playing;
+        let follows = is_next && before.period == segment.period;
+        let unpacked = match fetch(fetcher, &segment, follows.then_some(&old.rest)) {
+            Ok(unpacked) => unpacked,
+            Err(cause) => return self.walk.miss(self.stream.listing(*rendition)?, cause),
         };
+        self.walk.pass();
         fetcher.speed.into_iter().for_each(|speed| self.chooser.note(speed));
+        let Some(mut unpacked) = unpacked else {
+            self.owed += if self.is_live { 0 } else { self.format.frames(segment.length) };
+            return Ok(());
+        };
         if follows && old.decoder.is_like(&unpacked.decoder) {
             std::mem::swap(&mut old.decoder, &mut unpacked.decoder);
         }
-        (self.playing.segment, self.playing.unpacked, self.playing.start) =
-            (segment, unpacked, self.position);
-        (self.missed_in_a_row, self.next) = (0, self.next + 1);
+        self.silence = std::mem::take(&mut self.owed);
+        self.playing.start = self.position.saturating_add_unsigned(self.silence);
+        (self.playing.segment, self.playing.unpacked) = (segment, unpacked);
         Ok(())
-    }
-
-    /// Keeps up with a live playlist that does not have the next segment.
-    fn follow(&mut self) -> Result<()> {
-        let listing = self.stream.listing(self.playing.rendition)?;
-        if self.next < listing.playlist.first() {
-            self.next = listing.playlist.entrance();
-            self.flaw(self.next);
-            return Ok(());
-        }
-        if let Some(wait) = listing.reload_at.checked_duration_since(Instant::now()) {
-            std::thread::sleep(wait.min(LONGEST_WAIT));
-            return Ok(());
-        }
-        let (waited, reloaded) =
-            (self.waits_since.get_or_insert_with(Instant::now).elapsed(), listing.reload());
-        let playlist = &listing.playlist;
-        if playlist.end() > self.next {
-            return Ok(());
-        }
-        // A playlist that is a little behind is a stale copy. One that stays so has begun to count anew.
-        if playlist.end() < self.next && waited > 2 * playlist.target {
-            self.next = playlist.entrance();
-            self.flaw(self.next);
-            return Ok(());
-        }
-        listing.check_stall(waited, reloaded)
     }
 
     fn convert_from(&mut self, format: Format, samples: &mut Vec<f32>) {
@@ -328,6 +306,10 @@ impl Segmented {
             );
             self.packet_samples = decoded;
         } else if !self.is_over {
+            // A segment that was cut before its first packet has none to tell of it by.
+            if std::mem::take(&mut self.playing.unpacked.is_damaged) {
+                self.flaw(self.playing.segment.sequence);
+            }
             self.advance(samples)?;
         }
         Ok(())

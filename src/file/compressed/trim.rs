@@ -103,7 +103,8 @@ impl Trim {
             self.skip = self.frames(start);
             end = end.map(|end| if length > 0 { end.min(self.skip + self.frames(length)) } else { end });
         } else if let Some(edit) = edit {
-            self.skip = self.frames(edit.start);
+            // ffmpeg's fragments have an edit that leaves Opus's own pre-skip in.
+            self.skip = if edit.start == 0 { self.skip } else { self.frames(edit.start) };
             // The movie's ticks are coarse, so an edit that ends within one of the track's end means that end.
             let edited = |ticks| self.skip + scaled(ticks, self.rate, movie.timescale);
             if let Some(length) = edit.length.filter(|&length| Some(edited(length.saturating_add(1))) < end) {

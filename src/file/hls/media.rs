@@ -182,42 +182,27 @@ impl Playlist {
         if self.is_live { self.at(self.length().saturating_sub(3 * self.target)) } else { self.first() }
     }
 
-    /// Its text, as a playlist that has ended.
-    #[cfg(feature = "cache")]
-    pub fn to_text(&self) -> String {
-        let key_line = |resource: &Resource| match &resource.key {
-            Some((uri, vector)) => format!("#EXT-X-KEY:METHOD=AES-128,URI=\"{uri}\",IV=0x{vector:032X}\n"),
-            None => "#EXT-X-KEY:METHOD=NONE\n".into(),
+    /// ffmpeg moves a window over the ranges of one file and never raises its sequence number. A range tells
+    /// which segment it is.
+    pub fn count_on_from(&mut self, earlier: &Self) {
+        let Resource { uri, range: Some(first), .. } = self.segments[0].media.clone() else { return };
+        let start_of = |segment: &Segment| {
+            segment.media.range.as_ref().filter(|_| segment.media.uri == uri).map(|range| range.start)
         };
-        let span = |range: &Range<u64>| format!("{}@{}", range.end - range.start, range.start);
-        let target = self.target.as_secs_f64().ceil();
-        let mut text = format!("#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{target}\n");
-        let mut before: Option<&Segment> = None;
-        for segment in &self.segments {
-            if before.is_some_and(|before| {
-                (before.period, before.sequence + 1) != (segment.period, segment.sequence)
-            }) {
-                text += "#EXT-X-DISCONTINUITY\n";
-            }
-            if let Some(header) = segment
-                .header
-                .as_ref()
-                .filter(|_| before.is_none_or(|before| before.header != segment.header))
-            {
-                let range = header
-                    .range
-                    .as_ref()
-                    .map_or(String::new(), |range| format!(",BYTERANGE=\"{}\"", span(range)));
-                text += &format!("{}#EXT-X-MAP:URI=\"{}\"{range}\n", key_line(header), header.uri);
-            }
-            text += &key_line(&segment.media);
-            text.extend(segment.is_gap.then_some("#EXT-X-GAP\n"));
-            text.extend(
-                segment.media.range.iter().map(|range| format!("#EXT-X-BYTERANGE:{}\n", span(range))),
-            );
-            text += &format!("#EXTINF:{:.6},\n{}\n", segment.length.as_secs_f64(), segment.media.uri);
-            before = Some(segment);
+        let Some(before) = earlier
+            .segments
+            .iter()
+            .rfind(|segment| start_of(segment).is_some_and(|start| start <= first.start))
+        else {
+            return;
+        };
+        let end = before.media.range.as_ref().map_or(0, |range| range.end);
+        let sequence = before.sequence + u64::from(first.start >= end) + u64::from(first.start > end);
+        if sequence > self.first() {
+            self.segments
+                .iter_mut()
+                .zip(sequence..)
+                .for_each(|(segment, sequence)| segment.sequence = sequence);
         }
-        text + "#EXT-X-ENDLIST\n"
     }
 }

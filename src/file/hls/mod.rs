@@ -5,11 +5,9 @@ mod master;
 mod media;
 mod syntax;
 pub(super) mod transport;
+mod walk;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 pub(crate) use fetch::Fetcher;
 pub use master::Rendition;
@@ -18,13 +16,12 @@ pub(crate) use media::{Playlist, Segment};
 pub(crate) use syntax::{LARGEST_PLAYLIST, is_hls, is_m3u};
 #[cfg(feature = "cache")]
 pub(crate) use syntax::{is_live, rewrite};
+pub(crate) use walk::{Turn, Walk};
 
 use crate::{
     error::{Result, ensure, error},
     source::{Cursor, Source},
 };
-
-const LEAST_PATIENCE: Duration = Duration::from_secs(10);
 
 /// One rendition's playlist.
 pub(crate) struct Listing {
@@ -32,36 +29,25 @@ pub(crate) struct Listing {
     pub source: Source,
     pub playlist: Playlist,
     /// When a live one may be fetched again.
-    pub reload_at: Instant,
+    reload_at: Instant,
+    was_live: bool,
 }
 
 impl Listing {
     fn parse(source: Source, text: &str) -> Result<Self> {
         let playlist = Playlist::parse(text)?;
-        Ok(Self { reload_at: Instant::now() + playlist.target, source, playlist })
+        Ok(Self { reload_at: Instant::now() + playlist.target, was_live: playlist.is_live, source, playlist })
     }
 
     pub fn reload(&mut self) -> Result<()> {
         let (begun, source) = (Instant::now(), self.source.uncached());
         self.reload_at = begun + self.playlist.target / 2;
-        let playlist = Playlist::parse(&read_text(&mut Cursor::open(source)?)?)?;
+        let mut playlist = Playlist::parse(&read_text(&mut Cursor::open(source)?)?)?;
+        playlist.count_on_from(&self.playlist);
         if playlist.end() != self.playlist.end() {
             self.reload_at = begun + playlist.target;
         }
         self.playlist = playlist;
-        Ok(())
-    }
-
-    /// Fails if a live playlist has had nothing new for too long, with the latest reload's error if it had one.
-    pub fn check_stall(&self, waited: Duration, reloaded: Result<()>) -> Result<()> {
-        if self.playlist.is_live && waited > LEAST_PATIENCE.max(3 * self.playlist.target) {
-            reloaded?;
-            return Err(error!(
-                Network,
-                "the live playlist has had no new segment for {} s",
-                waited.as_secs()
-            ));
-        }
         Ok(())
     }
 }

@@ -43,18 +43,35 @@ pub(super) fn attribute<'a>(list: &'a str, wanted: &str) -> Option<&'a str> {
     pairs.find(|(name, _)| name.trim() == wanted).map(|(_, value)| value.trim().trim_matches('"'))
 }
 
-/// The playlist with each URI replaced. Comments and the tags that only point to other servers are left out.
+/// The playlist with each URI replaced. Comments are left out, as is whatever else could point to a server.
 #[cfg(feature = "cache")]
-pub(crate) fn rewrite(text: &str, mut replace: impl FnMut(&str) -> String) -> String {
-    let is_kept = |tag: &str| tag.is_empty() || tag.starts_with("#EXT") && tag != "#EXT-X-CONTENT-STEERING";
-    let line = |(tag, value): (&str, &str)| match attribute(value, "URI").filter(|_| tag != "#EXTINF") {
-        _ if tag.is_empty() => replace(value) + "\n",
-        Some(uri) => {
-            let start = uri.as_ptr().addr() - value.as_ptr().addr();
-            format!("{tag}:{}{}{}\n", &value[..start], replace(uri), &value[start + uri.len()..])
-        }
-        None if value.is_empty() => format!("{tag}\n"),
-        None => format!("{tag}:{value}\n"),
-    };
-    lines(text).filter(|(tag, _)| is_kept(tag)).map(line).collect()
+pub(crate) fn rewrite(text: &str, mut replace: impl FnMut(&str) -> String) -> crate::Result<String> {
+    let mut rewritten = String::new();
+    for (tag, value) in lines(text).filter(|(tag, _)| tag.is_empty() || tag.starts_with("#EXT")) {
+        rewritten += &match attribute(value, "URI") {
+            _ if tag.is_empty() => replace(value) + "\n",
+            _ if tag == "#EXTINF" && value.contains("://") => {
+                format!("{tag}:{},\n", value.split([' ', ',']).next().unwrap_or_default())
+            }
+            _ if tag == "#EXTINF" => format!("{tag}:{value}\n"),
+            Some(uri) => {
+                let start = uri.as_ptr().addr() - value.as_ptr().addr();
+                format!("{tag}:{}{}{}\n", &value[..start], replace(uri), &value[start + uri.len()..])
+            }
+            None if ["://", "URI=", "?"].iter().any(|sign| value.contains(sign))
+                && tag != "#EXT-X-STREAM-INF" =>
+            {
+                continue;
+            }
+            None if value.is_empty() => format!("{tag}\n"),
+            None => format!("{tag}:{value}\n"),
+        };
+        let fits = rewritten.len() as u64 <= LARGEST_PLAYLIST;
+        crate::error::ensure!(
+            fits,
+            Limit,
+            "with its URLs replaced, the playlist is over the limit of 16 MiB"
+        );
+    }
+    Ok(rewritten)
 }

@@ -72,9 +72,12 @@ pub(super) fn start(source: &HttpSource, offset: u64) -> Result<ByteStream> {
     };
     let (length, version, is_slow_to_seek) = (answer.length, answer.version.clone(), !answer.has_ranges);
     let gaps = Arc::<AtomicU64>::default();
-    let lifetime = (!answer.is_radio).then_some(answer.lifetime);
-    let digests =
-        (offset == 0 && version.is_none() && length.is_some()).then(|| [&SHA256; 2].map(Context::new));
+    // What may be cut short unnoticed must not pass for the whole of its version.
+    let (version, lifetime) =
+        if answer.is_framed { (version, answer.lifetime) } else { (None, Duration::ZERO) };
+    let lifetime = (!answer.is_radio).then_some(lifetime);
+    let digests = (offset == 0 && version.is_none() && length.is_some() && !answer.is_capped)
+        .then(|| [&SHA256; 2].map(Context::new));
     let download = Download {
         source: source.clone(),
         answer,

@@ -4,9 +4,6 @@ use std::time::{Duration, SystemTime};
 
 use httpdate::parse_http_date;
 
-/// Where the server states no lifetime, it is a tenth of the file's age, up to this.
-const LONGEST_GUESS: Duration = Duration::from_secs(3_600);
-
 /// A weak tag does not promise the same bytes.
 pub(super) fn version(header: impl Fn(&'static str) -> Option<String>) -> Option<String> {
     header("etag").filter(|tag| !tag.is_empty() && !tag.starts_with("W/")).or_else(|| header("last-modified"))
@@ -26,12 +23,8 @@ pub(super) fn lifetime(header: impl Fn(&'static str) -> Option<String>) -> Durat
         Some(Duration::ZERO)
     } else if let Some(age) = rules.split(',').find_map(|rule| rule.trim().strip_prefix("max-age=")) {
         Some(seconds(age))
-    } else if header("expires").is_some() {
-        date("expires").and_then(|end| end.duration_since(now).ok())
     } else {
-        date("last-modified")
-            .and_then(|then| now.duration_since(then).ok())
-            .map(|age| (age / 10).min(LONGEST_GUESS))
+        date("expires").and_then(|end| end.duration_since(now).ok())
     };
     stated.unwrap_or_default().saturating_sub(seconds(&header("age").unwrap_or_default()))
 }

@@ -30,6 +30,10 @@ pub(super) struct Answer {
     pub version: Option<String>,
     pub lifetime: Duration,
     pub has_ranges: bool,
+    /// The body stops short of the end, and says so.
+    pub is_capped: bool,
+    /// Its end can be told from a dropped connection.
+    pub is_framed: bool,
     pub is_radio: bool,
 }
 
@@ -172,6 +176,8 @@ impl Answer {
             version,
             lifetime,
             has_ranges: true,
+            is_capped: false,
+            is_framed: true,
             is_radio: false,
         }
     }
@@ -203,6 +209,16 @@ fn describe(response: Response<Body>, offset: u64) -> Result<Answer> {
     let has_ranges = status == 206 || offset == 0 && get("accept-ranges").as_deref() == Some("bytes");
     let is_radio =
         length.is_none() && response.headers().keys().any(|name| name.as_str().starts_with("icy-"));
+    let last = span.split_once('-').and_then(|(_, last)| last.parse::<u64>().ok());
+    let is_capped = last.zip(length).is_some_and(|(last, length)| last.saturating_add(1) < length);
+    let is_framed = length.is_some() || get("transfer-encoding").is_some();
     let empty = Answer::empty(&response, start, length);
-    Ok(Answer { body: Box::new(response.into_body().into_reader()), has_ranges, is_radio, ..empty })
+    Ok(Answer {
+        body: Box::new(response.into_body().into_reader()),
+        has_ranges,
+        is_capped,
+        is_framed,
+        is_radio,
+        ..empty
+    })
 }

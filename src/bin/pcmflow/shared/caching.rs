@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::Args;
-use pcmflow::{Cache, HttpSource, Source};
+use pcmflow::{Cache, CachedSource, HttpSource, Source};
 use serde_json::json;
 
 use super::{
@@ -46,6 +46,9 @@ pub struct CachingFlags {
     /// Neither read from the cache nor add to it
     #[arg(long, conflicts_with_all = ["offline", "cache_key", "cache_limit"])]
     no_cache: bool,
+    /// Play a copy with no request if it was checked this recently [default: as its server allows]
+    #[arg(long, value_name = "TIME", value_parser = flags::duration, conflicts_with = "no_cache")]
+    fresh_for: Option<std::time::Duration>,
     #[command(flatten)]
     pub key: KeyFlag,
     #[command(flatten)]
@@ -90,6 +93,7 @@ impl Caching {
         }) {
             Ok(cache) => {
                 let source = key.into_iter().fold(cache.source(source), |source, key| source.with_key(key));
+                let source = flags.fresh_for.into_iter().fold(source, CachedSource::fresh_for);
                 Ok(if flags.offline { source.offline() } else { source }.into())
             }
             Err(cause) if flags.offline => Err(Failure::failed(cause)),

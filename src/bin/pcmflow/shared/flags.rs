@@ -56,7 +56,17 @@ pub fn bitrate(text: &str) -> Result<u32, String> {
 
 pub fn size(text: &str) -> Result<u64, String> {
     let (kib, mib, gib) = (1_024.0, 1_048_576.0, 1_073_741_824.0);
-    let units = [("kib", kib), ("mib", mib), ("gib", gib), ("k", kib), ("m", mib), ("g", gib)];
+    let units = [
+        ("kib", kib),
+        ("mib", mib),
+        ("gib", gib),
+        ("k", kib),
+        ("m", mib),
+        ("g", gib),
+        ("kb", 1e3),
+        ("mb", 1e6),
+        ("gb", 1e9),
+    ];
     scaled(text, &units).ok_or_else(|| "expected bytes, such as 65536, 64KiB, 8MiB or 2GiB".into())
 }
 

@@ -16,16 +16,11 @@ use super::{
     text,
 };
 
-fn header(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text.split_once(':').ok_or("expected a name, a colon and a value")?;
-    Ok((name.trim().into(), value.trim().into()))
-}
-
 #[derive(Args, Clone, Default)]
 pub struct HeaderFlags {
     /// Send a header with each request for an input URL, to its own host alone
-    #[arg(long, value_name = "NAME: VALUE", value_parser = header, help_heading = "Connection")]
-    header: Vec<(String, String)>,
+    #[arg(long, value_name = "NAME: VALUE", help_heading = "Connection")]
+    header: Vec<String>,
 }
 
 #[derive(Args, Clone)]
@@ -72,9 +67,14 @@ impl Web {
     }
 
     pub fn http(&self, url: &str) -> Outcome<HttpSource> {
-        let source = self.timeout.into_iter().fold(HttpSource::new(url), HttpSource::timeout);
-        let source =
-            self.headers.header.iter().fold(source, |source, (name, value)| source.header(name, value));
+        let mut source = self.timeout.into_iter().fold(HttpSource::new(url), HttpSource::timeout);
+        // clap would quote a wrong one, with any secret in it.
+        for header in &self.headers.header {
+            let wrong = || Failure::wrong_call("--header expects a name, a colon and a value");
+            let (name, value) =
+                header.split_once(':').filter(|(name, _)| !name.trim().contains(' ')).ok_or_else(wrong)?;
+            source = source.header(name.trim(), value.trim());
+        }
         Ok(self.ca.as_deref().map(text::read).transpose()?.into_iter().fold(source, HttpSource::trust))
     }
 }

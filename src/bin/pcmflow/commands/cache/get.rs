@@ -56,7 +56,7 @@ pub async fn run(cache: &Cache, args: Args) -> Outcome {
         downloads.restore()?;
     }
     if interrupt.or(show_progress(&downloads, &keys)).await.is_none() {
-        return Err(Failure::failed("stopped; the same command goes on from here"));
+        return Err(Failure::failed("stopped; what was fetched is kept"));
     }
     let statuses = statuses(&downloads, &keys)?;
     let cause = |key: &String| match statuses.iter().find(|status| status.key == *key) {

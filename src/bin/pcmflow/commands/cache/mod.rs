@@ -1,7 +1,5 @@
 mod get;
 
-use std::net::SocketAddr;
-
 use indicatif::HumanBytes;
 use pcmflow::{Cache, CacheServer, CachedSource, DownloadState};
 
@@ -40,8 +38,8 @@ enum Action {
         #[arg(value_name = "URL", required = true)]
         urls: Vec<String>,
         /// A loopback address. Port 0 is any that is free
-        #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0")]
-        listen: SocketAddr,
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0")]
+        listen: String,
         /// Serve from the cache alone
         #[arg(long)]
         offline: bool,
@@ -83,7 +81,7 @@ pub async fn run(Args { action, cache }: Args) -> Outcome {
         Action::Remove { keys } => remove(&cache, &keys),
         Action::Clear => Ok(cache.clear()?),
         Action::Serve { urls, listen, offline, sources } => {
-            let (mut interrupt, server) = (Interrupt::catch()?, CacheServer::bind(listen)?);
+            let (mut interrupt, server) = (Interrupt::catch()?, CacheServer::bind(&listen)?);
             for source in sources.sources(&cache, &urls)? {
                 print(server.register(if offline { source.offline() } else { source })?)?;
             }
