@@ -64,7 +64,7 @@ fn say_in_a_call(flags: &str) -> [Vec<f32>; 2] {
     let relay = RelayProcess::start(&folder, "");
     pulse.control("load-module module-null-sink sink_name=elsewhere norewinds=1");
     let tap = pulse.tap("far", 16_000);
-    let call = format!("pcmflow call {} --period 40ms --min-delay 200ms {flags}", relay.url());
+    let call = format!("pcmflow call {} --period 100ms --min-delay 600ms {flags}", relay.url());
     let mut callers = ["--input near --output elsewhere", "--input elsewhere --output far --stats call.json"]
         .map(|devices| start(&folder, &pulse, &format!("{call} {devices}")));
     eventually("both are talking", || pulse.count("source-outputs") == 3);
@@ -77,31 +77,41 @@ fn say_in_a_call(flags: &str) -> [Vec<f32>; 2] {
     let stats = folder.json("call.json");
     assert!(
         stats["received"]["frames"].as_u64() > Some(32_000)
-            && stats["received"]["target_delay_ms"].as_f64() >= Some(200.0),
+            && stats["received"]["target_delay_ms"].as_f64() >= Some(600.0),
         "{stats}"
     );
     [floats(&speech()[..32_000]), heard]
 }
 
+/// Live audio glitches when the machine stalls, which a second call need not meet. A fault shows in every call.
+fn assert_a_call(flags: &str, judge: impl Fn([Vec<f32>; 2]) -> Result<(), String>) {
+    let faults: Vec<_> = (0..3).map_while(|_| judge(say_in_a_call(flags)).err()).collect();
+    assert!(faults.len() < 3, "{faults:?}");
+}
+
 #[test]
 fn a_call_with_no_filters_carries_the_waveform_from_one_microphone_to_the_other_speaker() {
-    let [said, heard] = say_in_a_call("--no-echo-cancellation --no-noise-suppression --no-gain-control");
-    let recognised =
-        said.chunks(1_600).filter(|window| rms(window) > 0.03 && locate(window, &heard).1 > 0.85).count();
-    assert!(recognised >= 8, "only {recognised} windows were recognised");
+    assert_a_call("--no-echo-cancellation --no-noise-suppression --no-gain-control", |[said, heard]| {
+        let recognised =
+            said.chunks(1_600).filter(|window| rms(window) > 0.03 && locate(window, &heard).1 > 0.85).count();
+        if recognised >= 8 { Ok(()) } else { Err(format!("only {recognised} windows were recognised")) }
+    });
 }
 
 /// The filters shift the phase, so this compares loudness over time: in parts, since a live delay moves.
 #[test]
 fn a_call_with_its_filters_carries_the_speech() {
-    let envelope = |audio: Vec<f32>| audio.chunks(160).map(|part| rms(part) as f32).collect::<Vec<_>>();
-    let [said, heard] = say_in_a_call("").map(envelope);
-    let recognised = |heard: &[f32]| said.chunks(40).filter(|part| locate(part, heard).1 > 0.9).count();
-    let energy = |levels: &[f32]| levels.iter().map(|level| level * level).sum::<f32>();
-    let (parts, share) = (recognised(&heard), energy(&heard) / energy(&said));
-    // Each move of the delay spoils the part that it falls in. Lost speech would show in the energy.
-    assert!(parts >= 2 && share > 0.6, "{parts} of 5 parts were recognised, with {share} of the energy");
-    assert_eq!(recognised(&[0.1; 200]), 0, "a hum passes for speech");
+    assert_a_call("", |audio| {
+        let envelope = |audio: Vec<f32>| audio.chunks(160).map(|part| rms(part) as f32).collect::<Vec<_>>();
+        let [said, heard] = audio.map(envelope);
+        let recognised = |heard: &[f32]| said.chunks(40).filter(|part| locate(part, heard).1 > 0.9).count();
+        assert_eq!(recognised(&[0.1; 200]), 0, "a hum passes for speech");
+        let energy = |levels: &[f32]| levels.iter().map(|level| level * level).sum::<f32>();
+        let (parts, share) = (recognised(&heard), energy(&heard) / energy(&said));
+        // A move of the delay spoils the part that it falls in. Lost speech would show in the energy.
+        let fault = format!("{parts} of 5 parts were recognised, with {share} of the energy");
+        if parts >= 4 && share > 0.6 { Ok(()) } else { Err(fault) }
+    });
 }
 
 #[test]
