@@ -26,7 +26,7 @@ pub struct DeviceStatus {
     /// Glitches that it has reported since the engine opened.
     pub xruns: u64,
     /// Whether the engine obtained real-time priority for the callback.
-    pub realtime: bool,
+    pub is_realtime: bool,
 }
 
 /// What one stream of callbacks tells the rest of the engine.
@@ -39,7 +39,7 @@ pub(crate) struct Health {
     pub last_period: AtomicU64,
     pub latency_nanos: AtomicU64,
     pub xruns: AtomicU64,
-    pub realtime: AtomicBool,
+    pub is_realtime: AtomicBool,
     /// The stream cannot go on.
     pub failed: AtomicBool,
     /// Another device should be used now.
@@ -77,7 +77,7 @@ impl Health {
             period: format.duration(if granted > 0 { granted } else { self.last_period.load(Relaxed) }),
             latency: Duration::from_nanos(self.latency_nanos.load(Relaxed)),
             xruns: self.xruns.load(Relaxed),
-            realtime: self.realtime.load(Relaxed),
+            is_realtime: self.is_realtime.load(Relaxed),
         })
     }
 }

@@ -70,7 +70,7 @@ pub enum FeedEvent {
         /// The first frame that it is not known to have heard.
         position: u64,
         /// Whether the relay cut it off for making no progress.
-        stalled: bool,
+        was_stalled: bool,
     },
 }
 

@@ -29,9 +29,9 @@ pub struct Room {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RoomEvent {
-    /// Someone else's stream began. Only a room that is listened to or played tells of streams.
+    /// Someone else's stream started. Only a room that is listened to or played tells of streams.
     #[non_exhaustive]
-    StreamBegan {
+    StreamStarted {
         /// The stream.
         stream: StreamInfo,
     },
@@ -126,8 +126,8 @@ impl RoomBuilder {
 
     /// Trusts the certificates in this PEM text for `wss://`, in place of the system's.
     #[cfg(feature = "tls")]
-    pub fn trust(mut self, certificates: impl Into<Vec<u8>>) -> Self {
-        self.settings.trusted = Some(certificates.into());
+    pub fn trust(mut self, certificates: impl AsRef<[u8]>) -> Self {
+        self.settings.trusted = Some(certificates.as_ref().into());
         self
     }
 

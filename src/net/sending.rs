@@ -128,7 +128,7 @@ impl Sending {
             }
             Message::ListenerLost { position, stalled, .. } => {
                 queue.lost_listeners.fetch_add(1, Relaxed);
-                queue.events.send(FeedEvent::ListenerLost { position, stalled });
+                queue.events.send(FeedEvent::ListenerLost { position, was_stalled: stalled });
             }
             Message::End { error, .. } => {
                 let cause = error.map(|cause| error!(Network, "{}", one_line(&cause)));

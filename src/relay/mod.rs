@@ -167,8 +167,8 @@ pub struct RelayBuilder {
 
 impl RelayBuilder {
     /// Admits only those with a [`Token`] signed with this secret. Use 32 random bytes or more.
-    pub fn secret(mut self, secret: impl Into<Vec<u8>>) -> Self {
-        self.access.secret = Some(secret.into());
+    pub fn secret(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.access.secret = Some(secret.as_ref().into());
         self
     }
 
@@ -198,8 +198,8 @@ impl RelayBuilder {
 
     /// Makes [`Relay::listen`] serve TLS, with a certificate chain and its private key as PEM text.
     #[cfg(feature = "tls")]
-    pub fn tls(self, certificates: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
-        Self { tls: Some((certificates.into(), key.into())), ..self }
+    pub fn tls(self, certificates: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        Self { tls: Some((certificates.as_ref().into(), key.as_ref().into())), ..self }
     }
 
     /// Shares rooms with every relay on this NATS server, or on any of several given with commas between.

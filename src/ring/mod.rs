@@ -4,6 +4,16 @@ mod chain;
 mod frames;
 mod signal;
 
+/// What [`signal`] is built on. Its model check puts loom's in their place.
+mod primitives {
+    pub(super) use std::{
+        sync::atomic::{AtomicBool, AtomicU64},
+        thread::Thread,
+    };
+
+    pub(super) use event_listener::{Event, EventListener};
+}
+
 pub(crate) use chain::{ChainReader, ChainWriter, chain};
 pub(crate) use frames::{FrameReader, FrameWriter, frame_ring};
 #[cfg(feature = "file")]

@@ -5,19 +5,15 @@
 //!
 //! No wake-up is lost, because both sides write before they read, in sequentially consistent order.
 //! The waiter listens, sets the alarm and checks the counter. The callback moves the counter and
-//! checks the alarm. At least one of them sees what the other wrote.
+//! checks the alarm. At least one of them sees what the other wrote. `tests/wake_up.rs` model-checks this.
 
 use std::{
     pin::Pin,
-    sync::{
-        Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
-    },
+    sync::{Mutex, MutexGuard, PoisonError, atomic::Ordering::SeqCst},
     task::{Context, Poll},
-    thread::Thread,
 };
 
-use event_listener::{Event, EventListener};
+use super::primitives::{AtomicBool, AtomicU64, Event, EventListener, Thread};
 
 /// Locks, even after a panic elsewhere: closing must work in any state.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

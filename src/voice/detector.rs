@@ -55,7 +55,7 @@ pub struct SpeechDetectorBuilder {
     sustain: Duration,
     silence: Duration,
     threshold: f32,
-    least_level: f32,
+    min_level: f32,
 }
 
 impl SpeechDetectorBuilder {
@@ -82,8 +82,8 @@ impl SpeechDetectorBuilder {
 
     /// The RMS level, from 0 to 1, under which nothing is a voice. Raise it to ignore people in the
     /// background. The default is 0.005, or -46 dB.
-    pub fn least_level(self, least_level: f32) -> Self {
-        Self { least_level, ..self }
+    pub fn min_level(self, min_level: f32) -> Self {
+        Self { min_level, ..self }
     }
 
     /// Makes a detector that hands speech on as `i16` or `f32`.
@@ -97,13 +97,13 @@ impl SpeechDetectorBuilder {
                 "a {name} of {length:?} is over the limit of 10s"
             );
         }
-        for (name, value) in [("threshold", self.threshold), ("least level", self.least_level)] {
+        for (name, value) in [("threshold", self.threshold), ("minimum level", self.min_level)] {
             ensure!((0.0..=1.0).contains(&value), InvalidSetting, "a {name} of {value} is outside 0 to 1");
         }
         Ok(SpeechDetector {
             settings: self,
             unpacker: Unpacker::new(self.format),
-            judge: Judge::new(self.format, self.threshold, self.least_level),
+            judge: Judge::new(self.format, self.threshold, self.min_level),
             recent: VecDeque::new(),
             position: 0,
             capture: None,
@@ -152,7 +152,7 @@ impl SpeechDetector {
     /// Sets up a detector for audio of `format`.
     pub fn builder(format: Format) -> SpeechDetectorBuilder {
         let [pre_roll, sustain, silence] = [300, 250, 500].map(Duration::from_millis);
-        SpeechDetectorBuilder { format, pre_roll, sustain, silence, threshold: 0.5, least_level: 0.005 }
+        SpeechDetectorBuilder { format, pre_roll, sustain, silence, threshold: 0.5, min_level: 0.005 }
     }
 }
 

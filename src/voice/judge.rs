@@ -27,8 +27,8 @@ pub(super) struct Verdict {
 }
 
 impl Judge {
-    /// A window with an RMS under `least_level` is never voice.
-    pub fn new(format: Format, threshold: f32, least_level: f32) -> Self {
+    /// A window with an RMS under `min_level` is never voice.
+    pub fn new(format: Format, threshold: f32, min_level: f32) -> Self {
         let judged = Format::new(16_000, 1).expect("the format is valid");
         Self {
             model: earshot::Detector::default_boxed(),
@@ -36,7 +36,7 @@ impl Judge {
             format,
             judged,
             threshold,
-            least_energy: least_level.powi(2) * WINDOW as f32,
+            least_energy: min_level.powi(2) * WINDOW as f32,
             waiting: Vec::new(),
             noise: NoiseWatch::default(),
             start: 0,

@@ -95,7 +95,7 @@ async fn a_live_stream_on_a_speaker_is_marked_cleared_and_played_to_its_end() {
     assert!((22_050..220_000).contains(&cut.heard), "{cut:?}");
     sender.push(tone(880.0, 44_100, 4_410)).unwrap();
     within(sender.finish()).await.unwrap();
-    assert_eq!(within(playback.finished()).await, Ok(()));
+    assert_eq!(within(playback.ended()).await, Ok(()));
     let stats = playback.control().stats();
     assert!(
         (stats.frames + stats.dropped).abs_diff(cut.heard + 4_410) < 2_000 && stats.lost == 0,

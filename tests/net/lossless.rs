@@ -78,7 +78,10 @@ async fn a_stalled_listener_is_cut_off_and_both_ends_are_told() {
     let (finished, heard) = tokio::join!(within(sender.finish()), collect(&mut good));
     assert_eq!((finished, control.stats().lost_listeners), (Ok(()), 1));
     assert_same(&heard, &speech());
-    assert!(matches!(events.next().await, Some(FeedEvent::ListenerLost { position: 0, stalled: true, .. })));
+    assert!(matches!(
+        events.next().await,
+        Some(FeedEvent::ListenerLost { position: 0, was_stalled: true, .. })
+    ));
 
     assert_same(&collect(&mut stalled).await, &speech()[..16_000]);
     let error = stalled.control().error().unwrap().to_string();
@@ -153,7 +156,7 @@ async fn a_listener_is_told_when_a_sender_vanishes() {
         listener.control().error().unwrap().to_string(),
         "a stream broke off: its sender's connection was lost"
     );
-    assert!(matches!(events.next().await, Some(RoomEvent::StreamBegan { .. })));
+    assert!(matches!(events.next().await, Some(RoomEvent::StreamStarted { .. })));
     assert!(matches!(events.next().await, Some(RoomEvent::StreamEnded { error: Some(_), .. })));
 }
 

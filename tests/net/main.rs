@@ -4,6 +4,7 @@ mod access;
 #[path = "../common/mod.rs"]
 mod common;
 mod contract;
+mod embedding;
 mod limits;
 mod live;
 mod lossless;

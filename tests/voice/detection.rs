@@ -169,7 +169,7 @@ fn wrong_settings_and_audio_are_refused() {
     let builder = SpeechDetector::builder(format(16_000, 2));
     for (wrong, cause) in [
         (builder.threshold(f32::NAN), "threshold of NaN"),
-        (builder.least_level(-1.0), "least level of -1"),
+        (builder.min_level(-1.0), "minimum level of -1"),
         (builder.pre_roll(ms(10_001)), "pre-roll of 10.001s"),
     ] {
         let error = wrong.start::<i16>().unwrap_err();

@@ -54,7 +54,7 @@ fn build_as<S: SizedSample + Convert>(
     let (mut is_due, status) = (may_be_realtime, health.clone());
     let mut promote = move || {
         if std::mem::take(&mut is_due) {
-            status.realtime.store(system::become_realtime(), Relaxed);
+            status.is_realtime.store(system::become_realtime(), Relaxed);
         }
     };
     let on_error = move |error: cpal::Error| note_error(error.kind(), &health);

@@ -143,7 +143,7 @@ impl ListenControl {
 
     /// Waits until receiving ends: by [`stop`](Self::stop), with the last sender if that was asked
     /// for, or with an error.
-    pub async fn finished(&self) -> Result<()> {
+    pub async fn ended(&self) -> Result<()> {
         let (reception, mut waiter) = (&self.reception, Waiter::default());
         poll_fn(|cx| {
             waiter.poll(&reception.signal, cx, || {

@@ -106,9 +106,9 @@ impl Playback {
         self.control.clone()
     }
 
-    /// The same as [`ListenControl::finished`].
-    pub async fn finished(&self) -> Result<()> {
-        self.control.finished().await
+    /// The same as [`ListenControl::ended`].
+    pub async fn ended(&self) -> Result<()> {
+        self.control.ended().await
     }
 }
 

@@ -176,7 +176,7 @@ impl Receiving {
             tally: tally.clone(),
         })?;
         lock(&self.reception.register).streams.push((info.clone(), tally.clone()));
-        self.connection.events.send(RoomEvent::StreamBegan { stream: info.clone() });
+        self.connection.events.send(RoomEvent::StreamStarted { stream: info.clone() });
         let credit_due = (delivery == Delivery::Lossless).then_some(position);
         self.streams.insert(
             id,

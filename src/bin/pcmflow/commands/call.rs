@@ -79,7 +79,7 @@ async fn call(args: &Args, interrupt: &mut Interrupt, stats: &mut Stats) -> Outc
     let outcome = interrupt.or(async {
         tokio::select! {
             outcome = talking => outcome,
-            result = playback.finished() => Ok(result?),
+            result = playback.ended() => Ok(result?),
         }
     });
     let outcome = outcome.await.unwrap_or(Ok(()));

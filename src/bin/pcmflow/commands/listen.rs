@@ -140,7 +140,7 @@ async fn play(args: &Args, way: &Way, interrupt: &mut Interrupt, stats: &mut Sta
     let _meter = watch("listening", way.room(), &control);
     let outcome = interrupt.or(async {
         tokio::select! {
-            result = playback.finished() => result,
+            result = playback.ended() => result,
             () = heard_for(&control, args.run.duration) => Ok(()),
         }
     });

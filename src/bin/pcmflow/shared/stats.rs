@@ -100,7 +100,7 @@ impl Stats {
                     "period_ms": milliseconds(status.period),
                     "latency_ms": milliseconds(status.latency),
                     "xruns": status.xruns,
-                    "realtime": status.realtime,
+                    "realtime": status.is_realtime,
                 });
                 self.set(&format!("{direction}_device"), section);
             }

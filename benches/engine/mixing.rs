@@ -3,9 +3,8 @@
 //! One iteration renders one 10 ms period. Each player loops its own second of noise at a volume
 //! other than 1. The peers read theirs in place; pcmflow is fed each period, and that is timed too.
 
-use std::{hint::black_box, num::NonZero, sync::Arc};
+use std::{f64::consts::TAU, hint::black_box, num::NonZero, sync::Arc};
 
-use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use kira::{
     AudioManager, AudioManagerSettings, Decibels, Frame,
     backend::{Backend, Renderer},
@@ -13,6 +12,11 @@ use kira::{
 };
 use pcmflow::{Engine, Feed, Format, Wait};
 use rodio::{Source, buffer::SamplesBuffer};
+
+use crate::{
+    common::{channel, decibels},
+    timing::race,
+};
 
 const PLAYERS: usize = 32;
 const DEVICE_RATE: u32 = 48_000;
@@ -96,28 +100,66 @@ fn kira((sounds, sample_rate): Sounds<'_>) -> Mix {
     })
 }
 
-fn mixing(criterion: &mut Criterion) {
-    let mut output = vec![0.0; 2 * DEVICE_RATE as usize / PERIODS_PER_SECOND];
-    for rate in [DEVICE_RATE, 44_100] {
-        let mut random = fastrand::Rng::with_seed(1);
-        let sounds: Vec<Vec<f32>> =
-            (0..PLAYERS).map(|_| (0..2 * rate).map(|_| 0.1 * (random.f32() - 0.5)).collect()).collect();
-        let mut group = criterion.benchmark_group(format!("32 players at {rate} Hz"));
-        group.throughput(Throughput::Elements((PLAYERS * output.len() / 2) as u64));
-        type Make = fn(Sounds<'_>) -> Mix;
-        let mixers: [(&str, Make); 4] =
-            [("pcmflow", pcmflow), ("rodio", rodio), ("kira", kira), ("bare loop", bare)];
-        for (name, make) in mixers.into_iter().filter(|(name, _)| *name != "bare loop" || rate == DEVICE_RATE)
-        {
-            let mut mix = make((&sounds, rate));
-            // Each must really be mixing all the players: their power adds up to about this.
-            (0..10).for_each(|_| mix(&mut output));
-            let power = output.iter().map(|sample| sample * sample).sum::<f32>() / output.len() as f32;
-            assert!((0.003..0.009).contains(&power), "{name} has a power of {power}");
-            group.bench_function(name, |bencher| bencher.iter(|| mix(black_box(&mut output))));
-        }
+type Make = fn(Sounds<'_>) -> Mix;
+const MIXERS: [(&str, Make); 4] =
+    [("pcmflow", pcmflow), ("kira", kira), ("rodio", rodio), ("bare loop", bare)];
+const PERIOD: usize = 2 * DEVICE_RATE as usize / PERIODS_PER_SECOND;
+
+fn times<const N: usize>(rate: u32) -> [f64; N] {
+    let (mut random, mut output) = (fastrand::Rng::with_seed(1), [0.0; PERIOD]);
+    let sounds: Vec<Vec<f32>> =
+        (0..PLAYERS).map(|_| (0..2 * rate).map(|_| 0.1 * (random.f32() - 0.5)).collect()).collect();
+    let mut mixers: Vec<_> = MIXERS[..N].iter().map(|(_, make)| make((&sounds, rate))).collect();
+    let times = race(|index| mixers[index](black_box(&mut output)));
+    for (mix, (name, _)) in mixers.iter_mut().zip(MIXERS) {
+        // Each must really be mixing all the players: their power adds up to about this.
+        mix(&mut output);
+        let power = output.iter().map(|sample| sample * sample).sum::<f32>() / PERIOD as f32;
+        assert!((0.003..0.009).contains(&power), "{name} has a power of {power}");
     }
+    times
 }
 
-criterion_group!(benches, mixing);
-criterion_main!(benches);
+pub fn speed() {
+    println!(
+        "| players' rate | pcmflow, µs | kira, µs | rodio, µs | times as fast | bare loop, µs | ratio to it |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|");
+    let row = |ours: f64, kira: f64, rodio| {
+        format!("{ours:.1} | {kira:.0} | {rodio:.0} | {:.1}", kira.min(rodio) / ours)
+    };
+    let [ours, kira, rodio, bare] = times(DEVICE_RATE);
+    println!("| 48 kHz | {} | {bare:.1} | {:.1} |", row(ours, kira, rodio), ours / bare);
+    let [ours, kira, rodio] = times(44_100);
+    println!("| 44.1 kHz | {} | | |", row(ours, kira, rodio));
+}
+
+/// Of a tone taken from 44.1 to 48 kHz: all else that comes out, and its change in level, in dB.
+fn distortion(make: Make, hertz: f64) -> (f64, f64) {
+    let tone =
+        (0..44_100).flat_map(|frame| [(0.5 * (TAU * hertz * f64::from(frame) / 44_100.0).sin()) as f32; 2]);
+    let (mut mix, mut output) = (make((&[tone.collect()], 44_100)), vec![0.0; 30 * PERIOD]);
+    output.chunks_mut(PERIOD).for_each(&mut mix);
+    // The last quarter of a second, which holds whole cycles.
+    let heard: Vec<f64> = channel(&output[5 * PERIOD..], 0, 2).into_iter().map(f64::from).collect();
+    let phases =
+        || heard.iter().zip((0..).map(|frame| TAU * hertz * f64::from(frame) / f64::from(DEVICE_RATE)));
+    let mean = |sum: f64| sum / heard.len() as f64;
+    let [sine, cosine] = [f64::sin, f64::cos]
+        .map(|wave| 2.0 * mean(phases().map(|(sample, phase)| sample * wave(phase)).sum()));
+    let rest = phases().map(|(sample, phase)| (sample - sine * phase.sin() - cosine * phase.cos()).powi(2));
+    let amplitude = sine.hypot(cosine);
+    (decibels((2.0 * mean(rest.sum())).sqrt() / amplitude), decibels(amplitude / (0.5 * f64::from(VOLUME))))
+}
+
+pub fn quality() {
+    println!("| dB | at 1 kHz | at 10 kHz | at 18 kHz | level of the 18 kHz tone |\n|---|--:|--:|--:|--:|");
+    for (name, make) in &MIXERS[..3] {
+        let [(low, _), (middle, _), (high, level)] =
+            [1_004.0, 10_004.0, 18_004.0].map(|hertz| distortion(*make, hertz));
+        println!(
+            "| {name} | {low:.0} | {middle:.0} | {high:.0} | {:.1} |",
+            (level * 10.0).round() / 10.0 + 0.0
+        );
+    }
+}

@@ -1,0 +1,128 @@
+//! A busy engine in real time: how long its callback takes, and how soon a waiting feeder wakes.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use pcmflow::{Control, Converter, Engine, ErrorKind, Feed, HostOutput, Player, Relay, Room, Wait};
+
+use crate::{common::*, timing::*};
+
+const PERIOD: Duration = Duration::from_millis(5);
+const PERIOD_FRAMES: usize = 240;
+const PERIODS: u32 = 12_000;
+const PLAYERS: usize = 32;
+const STREAMS: usize = 8;
+
+/// When the latest callback began, in nanoseconds after the instant.
+type Began = Arc<(Instant, AtomicU64)>;
+
+async fn keep_feeding(mut feed: impl Feed, audio: Vec<f32>) {
+    while feed.feed(&audio).await.err().is_none_or(|error| error.kind() == ErrorKind::Cleared) {}
+}
+
+/// Feeds a period at a time into a full queue, so that each callback wakes it once.
+async fn time_waking(mut player: Player, began: Began) -> Vec<f64> {
+    let mut delays = Vec::new();
+    while player.feed(&[0.01_f32; 2 * PERIOD_FRAMES]).await.is_ok() {
+        let last = Duration::from_nanos(began.1.load(SeqCst));
+        delays.extend((!last.is_zero()).then(|| micros(began.0.elapsed() - last)));
+    }
+    delays
+}
+
+/// A thousand verbs a second, until the engine closes. Returns how many there were.
+fn steer(engine: &Engine, controls: &[Control]) -> usize {
+    let (mut random, mut verbs, mut extra) = (fastrand::Rng::with_seed(1), 0, None);
+    while controls[0].error().is_none() {
+        let control = random.choice(controls).unwrap();
+        match random.u8(..20) {
+            0 => drop(control.clear()),
+            1 => control.pause(),
+            2 => {
+                extra = engine.player(format(24_000, 1)).ok();
+                extra.iter_mut().for_each(|player| drop(player.push(noise(2_400, 1))));
+            }
+            3..=6 => drop(control.mark()),
+            7..=13 => control.resume(),
+            _ => control.set_volume(random.f32()).unwrap(),
+        }
+        verbs += 1;
+        thread::sleep(ms(1));
+    }
+    drop(extra);
+    verbs
+}
+
+fn call_back(mut host: HostOutput, began: &Began) -> (Vec<f64>, HostOutput) {
+    // SAFETY: it reads the one parameter. As a sound card's callback does, this goes on if it is refused.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &libc::sched_param { sched_priority: 10 }) };
+    let (start, mut output) = (Instant::now(), [0.0_f32; 2 * PERIOD_FRAMES]);
+    let time = |period| {
+        thread::sleep((start + PERIOD * period).saturating_duration_since(Instant::now()));
+        let now = Instant::now();
+        began.1.store((now - began.0).as_nanos() as u64, SeqCst);
+        host.render(&mut output);
+        micros(now.elapsed())
+    };
+    ((1..=PERIODS).map(time).collect(), host)
+}
+
+/// Of a virtual core that has halted, the waking would be measured and little else.
+fn keep_cores_awake() -> Vec<crate::process::Process> {
+    let spin = |core| {
+        let mut command = crate::process::command(&format!("taskset -c {core} chrt --idle 0 sh -c"));
+        crate::process::Process::start(command.arg("while :; do :; done"))
+    };
+    (0..thread::available_parallelism().unwrap().get()).map(spin).collect()
+}
+
+#[tokio::main(worker_threads = 1)]
+pub async fn run() {
+    let _awake = keep_cores_awake();
+    let ((engine, host), began) = (Engine::hosted(format(48_000, 2)), Began::new((Instant::now(), 0.into())));
+    let relay = Relay::builder().start().await.unwrap();
+    let url = format!("ws://{}/rooms/bench", relay.listen("127.0.0.1:0").await.unwrap());
+    let playback = Room::join(&url).await.unwrap().play(&engine).await.unwrap();
+    let mut voice = Converter::new(format(16_000, 1), format(48_000, 1)).convert(speech()).unwrap().to_vec();
+    for _ in 0..STREAMS {
+        let publisher = Room::join(&url).await.unwrap().publish(format(48_000, 1)).opus().await.unwrap();
+        voice.rotate_left(10_000);
+        tokio::spawn(keep_feeding(publisher, voice.clone()));
+    }
+    let start_player = |index| {
+        let player = engine.player(format([48_000, 44_100][index % 2], 2)).unwrap();
+        let control = player.control();
+        tokio::spawn(keep_feeding(player, floats(&noise(96_000, index as u64))));
+        control
+    };
+    let controls: Vec<_> = (0..PLAYERS).map(start_player).collect();
+    let waker = || time_waking(engine.player(format(48_000, 2)).unwrap(), began.clone());
+    let (blocking, task) = (waker(), tokio::spawn(waker()));
+    let ((mut callbacks, stats), verbs, mut thread_wakes) = thread::scope(|scope| {
+        let (steering, blocking) =
+            (scope.spawn(|| steer(&engine, &controls)), scope.spawn(|| blocking.wait()));
+        let (callbacks, _host) = scope.spawn(|| call_back(host.output, &began)).join().unwrap();
+        let stats = playback.control().stats();
+        engine.close();
+        ((callbacks, stats), steering.join().unwrap(), blocking.join().unwrap())
+    });
+    let mut task_wakes = task.await.unwrap();
+    let expected = STREAMS as u64 * u64::from(PERIODS) * PERIOD_FRAMES as u64;
+    assert!(stats.frames > expected * 95 / 100 && verbs > PERIODS as usize, "{stats:?} and {verbs} verbs");
+
+    println!("| µs | median | 99% | 99.9% | worst |\n|---|--:|--:|--:|--:|");
+    for (name, times) in [
+        ("a callback", &mut callbacks),
+        ("from its start to a woken thread", &mut thread_wakes),
+        ("from its start to a woken tokio task", &mut task_wakes),
+    ] {
+        let cells = [50.0, 99.0, 99.9, 100.0].map(|percent| format!("{:.0}", percentile(times, percent)));
+        println!("| {name} | {} |", cells.join(" | "));
+    }
+}

@@ -1,0 +1,38 @@
+//! Timing on a machine whose speed drifts.
+
+use std::time::{Duration, Instant};
+
+const ROUNDS: usize = 201;
+const TURN: Duration = Duration::from_millis(2);
+
+pub fn percentile(values: &mut [f64], percent: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * percent / 100.0).round() as usize]
+}
+
+pub fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+/// Each contender's median, where they take turns to give a figure.
+pub fn in_turns<const N: usize>(mut measure: impl FnMut(usize) -> f64) -> [f64; N] {
+    let mut figures = [const { Vec::new() }; N];
+    for _ in 0..ROUNDS {
+        figures.iter_mut().enumerate().for_each(|(contender, figures)| figures.push(measure(contender)));
+    }
+    figures.map(|mut figures| percentile(&mut figures, 50.0))
+}
+
+/// Each contender's median µs for a call. A turn is as many calls as take about 2 ms.
+pub fn race<const N: usize>(mut call: impl FnMut(usize)) -> [f64; N] {
+    let calls: [usize; N] = std::array::from_fn(|contender| {
+        let start = Instant::now();
+        std::iter::repeat_with(|| call(contender)).take_while(|()| start.elapsed() < 10 * TURN).count() / 10
+            + 1
+    });
+    in_turns(|contender| {
+        let start = Instant::now();
+        (0..calls[contender]).for_each(|_| call(contender));
+        micros(start.elapsed()) / calls[contender] as f64
+    })
+}
