@@ -28,7 +28,7 @@ static void be_interrupted(void) {
   check(pcmflow_engine_hosted(MONO, &microphone, &speaker, &engine));
   check(pcmflow_engine_player(engine, MONO, &player));
   check(pcmflow_engine_recorder(engine, MONO, 2 * PERIOD, 0, &recorder));
-  check(pcmflow_mark(player, &reply));
+  check(pcmflow_feed_mark(player, &reply));
   check(pcmflow_push_i16(player, speech, RATE));
 
   // Your audio callback, 30 times. Here the microphone hears the speaker.
@@ -39,7 +39,7 @@ static void be_interrupted(void) {
   }
 
   PcmflowCut cut;
-  check(pcmflow_clear(player, reply, &cut));
+  check(pcmflow_feed_clear(player, reply, 0, &cut));
   printf("heard %" PRIu64 " frames, cleared %" PRIu64 "\n", cut.heard, cut.cleared);
 
   int16_t samples[2 * PERIOD];
@@ -62,22 +62,21 @@ static void cross_a_room(const char *url) {
   PcmflowRoom *here, *there;
   PcmflowFeed *voice;
   PcmflowReader *listener;
-  check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), &here));
-  check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), &there));
-  check(pcmflow_room_listen(there, MONO, 0, &listener));
-  check(pcmflow_room_publish(here, MONO, PCMFLOW_LOSSLESS, &voice));
+  check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), PCMFLOW_FOREVER, &here));
+  check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), PCMFLOW_FOREVER, &there));
+  check(pcmflow_room_listen(there, MONO, PERIOD, 0, PCMFLOW_FOREVER, &listener));
+  check(pcmflow_room_publish(here, MONO, PCMFLOW_LOSSLESS, PCMFLOW_FOREVER, &voice));
   check(pcmflow_push_i16(voice, speech, RATE));
 
-  // A drain sends the last packet too, and is done once the listener has read it.
-  float samples[RATE / 10];
+  // Finishing is done once the listener has read the last frame.
+  float samples[PERIOD];
   PcmflowChunk chunk;
   size_t received = 0;
   PcmflowStatus status;
-  while ((status = pcmflow_drain(voice, 0)) == PCMFLOW_TIMED_OUT) {
-    if (pcmflow_read_f32(listener, samples, RATE / 10, 50, &chunk) == PCMFLOW_OK) received += chunk.frames;
+  while ((status = pcmflow_feed_finish(voice, 0)) == PCMFLOW_TIMED_OUT) {
+    if (pcmflow_read_f32(listener, samples, PERIOD, 50, &chunk) == PCMFLOW_OK) received += chunk.frames;
   }
   check(status);
-  check(pcmflow_finish(voice, PCMFLOW_FOREVER));
   printf("the room carried %zu frames\n", received);
 
   pcmflow_feed_free(voice);

@@ -35,8 +35,8 @@ def main(library: str, path: str, seconds: str = "600") -> None:
     check(pcmflow.pcmflow_engine_open(None, None, 50_000, byref(engine)))
     check(pcmflow.pcmflow_engine_player(engine, shape, byref(player)))
     check(pcmflow.pcmflow_push_i16(player, samples, c_size_t(len(samples) // (2 * shape.channels))))
-    check(pcmflow.pcmflow_drain(player, c_uint32(round(1000 * float(seconds)))))
-    check(pcmflow.pcmflow_clear(player, None, byref(cut)))
+    check(pcmflow.pcmflow_feed_drain(player, c_uint32(round(1000 * float(seconds)))))
+    check(pcmflow.pcmflow_feed_clear(player, None, 0, byref(cut)))
     print(f"{cut.heard} of {frames} frames were heard")
     # What the device holds counts as heard, so let it play.
     time.sleep(0.3)

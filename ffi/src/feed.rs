@@ -1,19 +1,18 @@
 //! Handing audio over, and learning what has been heard.
 
-use std::{mem::MaybeUninit, sync::Mutex};
+use std::{cell::OnceCell, mem::MaybeUninit, pin::Pin, sync::Mutex};
 
 use pcmflow::{Audio, Control, Feed, Format, Mark, Outcome, Planar, Sample};
 
 use crate::{
     arguments::{buffer, exclusive, usable},
-    status::{Failure, PcmflowStatus, Result, create, free, give, guard, required},
-    waiting::{PCMFLOW_FOREVER, within},
+    status::{Failure, Out, PcmflowStatus, Result, create, free, give, guard, required},
+    waiting::within,
 };
 
 /// Somewhere audio goes: a player or a room. One thread at a time hands it audio, and any may steer it.
 pub struct PcmflowFeed {
-    /// Finishing takes it.
-    feed: Mutex<Option<Box<dyn Feed>>>,
+    stage: Mutex<Stage>,
     control: Control,
     format: Format,
 }
@@ -51,29 +50,64 @@ pub struct PcmflowCut {
     pub cleared: u64,
 }
 
-#[derive(Clone, Copy)]
-enum Verb {
+enum Verb<'a> {
     Push,
-    Feed { timeout_ms: u32 },
+    Feed { timeout_ms: u32, accepted: Out<'a, usize> },
 }
 
-fn finished() -> Failure {
-    Failure(PcmflowStatus::PcmflowClosed, "the feed was finished".into())
+enum Stage {
+    Open(Box<dyn Feed>),
+    /// Kept from one call to the next, since it may outlast a time-out.
+    Finishing(Pin<Box<dyn Future<Output = pcmflow::Result<()>> + Send>>),
+    Finished(pcmflow::Result<()>),
 }
 
 impl PcmflowFeed {
     pub(crate) fn new(feed: impl Feed + 'static) -> Self {
-        Self { control: feed.control(), format: feed.format(), feed: Mutex::new(Some(Box::new(feed))) }
+        Self {
+            control: feed.control(),
+            format: feed.format(),
+            stage: Mutex::new(Stage::Open(Box::new(feed))),
+        }
     }
 
-    fn hand_over(&self, verb: Verb, audio: impl Audio) -> Result {
-        let mut feed = exclusive(&self.feed, "feeding")?;
-        let feed = feed.as_mut().ok_or_else(finished)?;
-        Ok(match verb {
-            Verb::Push => feed.push(audio),
-            Verb::Feed { timeout_ms } => within(timeout_ms, feed.feed(audio))?,
-        }?)
+    fn finish(&self, timeout_ms: u32) -> Result {
+        let mut stage = exclusive(&self.stage, "feeding")?;
+        *stage = match std::mem::replace(&mut *stage, Stage::Finished(Ok(()))) {
+            Stage::Open(feed) => Stage::Finishing(Box::pin(feed.finish())),
+            later => later,
+        };
+        if let Stage::Finishing(finishing) = &mut *stage {
+            *stage = Stage::Finished(within(timeout_ms, finishing)?);
+        }
+        if let Stage::Finished(Err(cause)) = &*stage { Err(cause.clone().into()) } else { Ok(()) }
     }
+}
+
+/// `audio` is made from the feed's channel count.
+fn hand_over<A: Audio>(
+    feed: Option<&PcmflowFeed>,
+    verb: Verb,
+    audio: impl FnOnce(usize) -> Result<A>,
+) -> PcmflowStatus {
+    let (timeout_ms, accepted) = match verb {
+        Verb::Push => (None, None),
+        Verb::Feed { timeout_ms, accepted } => (Some(timeout_ms), accepted.map(|out| out.write(0))),
+    };
+    guard(|| {
+        let PcmflowFeed { stage, format, .. } = required(feed, "the feed")?;
+        let (audio, mut stage) = (audio(format.channels())?, exclusive(stage, "feeding")?);
+        let Stage::Open(feed) = &mut *stage else {
+            return Err(Failure(PcmflowStatus::PcmflowClosed, "the feed was finished".into()));
+        };
+        let Some(timeout_ms) = timeout_ms else { return Ok(feed.push(audio)?) };
+        let before = feed.position().accepted;
+        let result = within(timeout_ms, feed.feed(audio));
+        if let Some(accepted) = accepted {
+            *accepted = (feed.position().accepted - before) as usize;
+        }
+        Ok(result??)
+    })
 }
 
 fn control(feed: Option<&PcmflowFeed>) -> Result<&Control> {
@@ -86,11 +120,8 @@ unsafe fn interleaved<S: Sample>(
     samples: *const S,
     frames: usize,
 ) -> PcmflowStatus {
-    guard(|| {
-        let feed = required(feed, "the feed")?;
-        // SAFETY: the caller's buffer has that many frames.
-        feed.hand_over(verb, usable(unsafe { buffer(samples, frames, feed.format.channels()) })?)
-    })
+    // SAFETY: the caller's buffer has that many frames.
+    hand_over(feed, verb, |channels| usable(unsafe { buffer(samples, frames, channels) }))
 }
 
 unsafe fn planar(
@@ -99,16 +130,14 @@ unsafe fn planar(
     planes: *const *const f32,
     frames: usize,
 ) -> PcmflowStatus {
-    guard(|| {
-        let feed = required(feed, "the feed")?;
+    let slices = OnceCell::<Vec<_>>::new();
+    hand_over(feed, verb, |channels| {
         // SAFETY: the caller has a plane for each channel, and each has that many samples.
-        let planes: Option<Vec<_>> = unsafe {
-            usable(buffer(planes, 1, feed.format.channels()))?
-                .iter()
-                .map(|&plane| buffer(plane, frames, 1))
-                .collect()
+        let planes = unsafe {
+            usable(buffer(planes, 1, channels))?.iter().map(|&plane| buffer(plane, frames, 1)).collect()
         };
-        feed.hand_over(verb, Planar(&usable(planes)?))
+        let planes = usable(planes)?;
+        Ok(Planar(slices.get_or_init(|| planes)))
     })
 }
 
@@ -145,17 +174,18 @@ pub unsafe extern "C" fn pcmflow_push_planar_f32(
     unsafe { planar(feed, Verb::Push, planes, frames) }
 }
 
-/// Copies audio in, and waits while 200 ms are queued. After PCMFLOW_TIMED_OUT the first frames may be queued,
-/// and pcmflow_position() says how many. A clear meanwhile discards the rest, and gives PCMFLOW_CLEARED.
+/// Copies audio in, and waits while 200 ms are queued. `accepted` is NULL, or gets the frames that were taken,
+/// which after PCMFLOW_TIMED_OUT may be some. A clear during the call discards the rest, and gives PCMFLOW_CLEARED.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pcmflow_feed_i16(
     feed: Option<&PcmflowFeed>,
     samples: *const i16,
     frames: usize,
     timeout_ms: u32,
+    accepted: Option<&mut MaybeUninit<usize>>,
 ) -> PcmflowStatus {
     // SAFETY: passed on as given.
-    unsafe { interleaved(feed, Verb::Feed { timeout_ms }, samples, frames) }
+    unsafe { interleaved(feed, Verb::Feed { timeout_ms, accepted }, samples, frames) }
 }
 
 /// The same in floats, from -1 to 1.
@@ -165,9 +195,10 @@ pub unsafe extern "C" fn pcmflow_feed_f32(
     samples: *const f32,
     frames: usize,
     timeout_ms: u32,
+    accepted: Option<&mut MaybeUninit<usize>>,
 ) -> PcmflowStatus {
     // SAFETY: passed on as given.
-    unsafe { interleaved(feed, Verb::Feed { timeout_ms }, samples, frames) }
+    unsafe { interleaved(feed, Verb::Feed { timeout_ms, accepted }, samples, frames) }
 }
 
 /// The same with one buffer for each channel.
@@ -177,30 +208,28 @@ pub unsafe extern "C" fn pcmflow_feed_planar_f32(
     planes: *const *const f32,
     frames: usize,
     timeout_ms: u32,
+    accepted: Option<&mut MaybeUninit<usize>>,
 ) -> PcmflowStatus {
     // SAFETY: passed on as given.
-    unsafe { planar(feed, Verb::Feed { timeout_ms }, planes, frames) }
+    unsafe { planar(feed, Verb::Feed { timeout_ms, accepted }, planes, frames) }
 }
 
 /// Says that the audio so far is complete, and waits until its last frame is heard. More may follow.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_drain(feed: Option<&PcmflowFeed>, timeout_ms: u32) -> PcmflowStatus {
+pub extern "C" fn pcmflow_feed_drain(feed: Option<&PcmflowFeed>, timeout_ms: u32) -> PcmflowStatus {
     guard(|| Ok(within(timeout_ms, control(feed)?.drain())??))
 }
 
-/// Drains, then closes in good order, so that a room is told. After PCMFLOW_TIMED_OUT it may be called again.
+/// Drains, then closes in good order, so that a room is told. It takes no more audio from then on.
+/// After PCMFLOW_TIMED_OUT, call it again.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_finish(feed: Option<&PcmflowFeed>, timeout_ms: u32) -> PcmflowStatus {
-    guard(|| {
-        let mut held = exclusive(&required(feed, "the feed")?.feed, "feeding")?;
-        within(timeout_ms, held.as_ref().ok_or_else(finished)?.drain())??;
-        Ok(within(PCMFLOW_FOREVER, held.take().ok_or_else(finished)?.finish())??)
-    })
+pub extern "C" fn pcmflow_feed_finish(feed: Option<&PcmflowFeed>, timeout_ms: u32) -> PcmflowStatus {
+    guard(|| required(feed, "the feed")?.finish(timeout_ms))
 }
 
 /// Marks the end of the audio accepted so far.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_mark(
+pub extern "C" fn pcmflow_feed_mark(
     feed: Option<&PcmflowFeed>,
     mark: Option<&mut MaybeUninit<Option<Box<PcmflowMark>>>>,
 ) -> PcmflowStatus {
@@ -225,17 +254,19 @@ pub extern "C" fn pcmflow_mark_free(mark: Option<Box<PcmflowMark>>) {
 }
 
 /// Discards all that is not yet heard, with a short fade. `since` is NULL or a mark of this feed. With a `cut`
-/// it waits for the count, which for a room is a round trip.
+/// it waits for the count. A player's is there at once. A room's takes a round trip, and if the relay is silent
+/// for 3 s it is the least that was heard. The clear is made even if the wait runs out.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_clear(
+pub extern "C" fn pcmflow_feed_clear(
     feed: Option<&PcmflowFeed>,
     since: Option<&PcmflowMark>,
+    timeout_ms: u32,
     cut: Option<&mut MaybeUninit<PcmflowCut>>,
 ) -> PcmflowStatus {
     guard(|| {
         let clear = control(feed)?.clear();
         if let Some(out) = cut {
-            let cut = within(PCMFLOW_FOREVER, clear)?;
+            let cut = within(timeout_ms, clear)?;
             let heard = since.map_or(cut.heard, |mark| cut.heard_since(&mark.0));
             out.write(PcmflowCut { heard, cleared: cut.cleared });
         }
@@ -245,25 +276,25 @@ pub extern "C" fn pcmflow_clear(
 
 /// Holds the queued audio back, and loses none of it.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_pause(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
+pub extern "C" fn pcmflow_feed_pause(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
     guard(|| control(feed).map(Control::pause))
 }
 
 /// Goes on from the frame at which it paused.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_resume(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
+pub extern "C" fn pcmflow_feed_resume(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
     guard(|| control(feed).map(Control::resume))
 }
 
 /// Ramps to a gain from 0 to 16.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_set_volume(feed: Option<&PcmflowFeed>, volume: f32) -> PcmflowStatus {
+pub extern "C" fn pcmflow_feed_set_volume(feed: Option<&PcmflowFeed>, volume: f32) -> PcmflowStatus {
     guard(|| Ok(control(feed)?.set_volume(volume)?))
 }
 
 /// How many frames have been accepted, heard and cleared.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_position(
+pub extern "C" fn pcmflow_feed_position(
     feed: Option<&PcmflowFeed>,
     position: Option<&mut MaybeUninit<PcmflowPosition>>,
 ) -> PcmflowStatus {
@@ -287,7 +318,7 @@ pub extern "C" fn pcmflow_feed_stats(
 
 /// Clears and closes the feed, which ends other threads' waits with PCMFLOW_CLOSED.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_stop(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
+pub extern "C" fn pcmflow_feed_stop(feed: Option<&PcmflowFeed>) -> PcmflowStatus {
     guard(|| control(feed).map(Control::stop))
 }
 

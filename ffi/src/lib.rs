@@ -10,6 +10,8 @@ mod feed;
 mod host;
 mod reader;
 mod room;
+#[cfg(unix)]
+mod sigpipe;
 mod status;
 mod waiting;
 
@@ -26,7 +28,7 @@ mod tests {
     use std::path::Path;
 
     #[test]
-    fn the_header_is_what_the_source_generates() {
+    fn the_listed_header_is_what_the_source_generates() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR"));
         let config = cbindgen::Config::from_file(root.join("cbindgen.toml")).unwrap();
         let mut generated = Vec::new();

@@ -6,7 +6,7 @@ use pcmflow::{Chunk, Encoding, Format, ListenControl, ListenStats, Listener, Rec
 
 use crate::{
     arguments::{exclusive, output, usable},
-    status::{Failure, PcmflowStatus, Result, free, give, guard, invalid_call, required},
+    status::{Failure, Out, PcmflowStatus, Result, free, give, guard, invalid_call, required},
     waiting::within,
 };
 
@@ -118,6 +118,14 @@ unsafe fn read<S: Copy>(
     Ok(PcmflowChunk { position, frames })
 }
 
+/// So that a read that fails leaves no frames behind from the last.
+fn emptied(mut chunk: Out<'_, PcmflowChunk>) -> Out<'_, PcmflowChunk> {
+    if let Some(chunk) = &mut chunk {
+        chunk.write(PcmflowChunk { position: 0, frames: 0 });
+    }
+    chunk
+}
+
 fn steer(reader: Option<&PcmflowReader>, act: impl FnOnce(&Control)) -> PcmflowStatus {
     guard(|| required(reader, "the reader").map(|reader| act(&reader.control)))
 }
@@ -136,7 +144,7 @@ pub unsafe extern "C" fn pcmflow_read_f32(
         buffer.copy_from_slice(&chunk.samples()[start..][..buffer.len()])
     };
     // SAFETY: passed on as given.
-    give(chunk, || unsafe { read(reader, samples, capacity, timeout_ms, copy) })
+    give(emptied(chunk), || unsafe { read(reader, samples, capacity, timeout_ms, copy) })
 }
 
 /// The same in 16 bits.
@@ -156,7 +164,7 @@ pub unsafe extern "C" fn pcmflow_read_i16(
             .for_each(|(to, &from)| *to = i16::from_le_bytes(from));
     };
     // SAFETY: passed on as given.
-    give(chunk, || unsafe { read(reader, samples, capacity, timeout_ms, copy) })
+    give(emptied(chunk), || unsafe { read(reader, samples, capacity, timeout_ms, copy) })
 }
 
 /// Ignores the microphone or live senders for now, and holds lossless senders back.

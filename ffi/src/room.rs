@@ -2,7 +2,7 @@
 
 use std::{ffi::c_char, mem::MaybeUninit};
 
-use pcmflow::{Playback, Profile, Room};
+use pcmflow::{ListenControl, Playback, Profile, Room};
 
 use crate::{
     arguments::{PcmflowFormat, check_flags, text},
@@ -15,12 +15,15 @@ use crate::{
 
 /// For publishing: 16-bit PCM in place of Opus.
 pub const PCMFLOW_PCM: u32 = 8;
-/// For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery.
+/// For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery. In an
+/// empty room it waits. The samples are exact only with PCMFLOW_PCM.
 pub const PCMFLOW_LOSSLESS: u32 = 16;
 /// For playing and listening: end when there has been a sender and none is left.
 pub const PCMFLOW_ONCE: u32 = 32;
 /// For playing: never stretch live audio audibly, at the cost of more delay.
 pub const PCMFLOW_MUSIC: u32 = 64;
+/// For publishing a microphone: live audio is sent at once. Otherwise it is held to real time, as a file needs.
+pub const PCMFLOW_UNPACED: u32 = 128;
 
 /// A connection to a room. If it breaks, live streams resume when it is back, and lossless ones fail.
 pub struct PcmflowRoom(Room);
@@ -28,16 +31,17 @@ pub struct PcmflowRoom(Room);
 /// A room that is playing through an engine.
 pub struct PcmflowPlayback(Playback);
 
-/// The connection's own time-out bounds these waits.
-fn answer<T>(request: impl IntoFuture<Output = pcmflow::Result<T>>) -> Result<T> {
-    Ok(within(PCMFLOW_FOREVER, request)??)
+fn answer<T>(timeout_ms: u32, request: impl IntoFuture<Output = pcmflow::Result<T>>) -> Result<T> {
+    Ok(within(timeout_ms, request)??)
 }
 
-/// Joins `ws://HOST:PORT/rooms/NAME` or `wss://`, and waits up to 10 s for the relay. `token` may be NULL.
+/// Joins `ws://HOST:PORT/rooms/NAME` or `wss://`, with a `token` that may be NULL. This and the calls that
+/// start something in a room wait for the relay, and are abandoned if that wait runs out.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pcmflow_room_join(
     url: *const c_char,
     token: *const c_char,
+    timeout_ms: u32,
     room: Option<&mut MaybeUninit<Option<Box<PcmflowRoom>>>>,
 ) -> PcmflowStatus {
     create(room, || {
@@ -47,41 +51,51 @@ pub unsafe extern "C" fn pcmflow_room_join(
         if let Some(token) = token {
             builder = builder.token(token);
         }
-        answer(builder.join()).map(PcmflowRoom)
+        answer(timeout_ms, builder.join()).map(PcmflowRoom)
     })
 }
 
-/// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM and PCMFLOW_LOSSLESS.
+/// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM, PCMFLOW_LOSSLESS and PCMFLOW_UNPACED.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_room_publish(
     room: Option<&PcmflowRoom>,
     format: PcmflowFormat,
     flags: u32,
+    timeout_ms: u32,
     publisher: Option<&mut MaybeUninit<Option<Box<PcmflowFeed>>>>,
 ) -> PcmflowStatus {
     create(publisher, || {
-        check_flags(flags, PCMFLOW_PCM | PCMFLOW_LOSSLESS)?;
+        check_flags(flags, PCMFLOW_PCM | PCMFLOW_LOSSLESS | PCMFLOW_UNPACED)?;
         let builder = required(room, "the room")?.0.publish(format.checked()?);
         let builder = if flags & PCMFLOW_PCM == 0 { builder.opus() } else { builder.pcm() };
-        answer(if flags & PCMFLOW_LOSSLESS == 0 { builder } else { builder.lossless() }).map(PcmflowFeed::new)
+        let builder = if flags & PCMFLOW_UNPACED == 0 { builder } else { builder.unpaced() };
+        answer(timeout_ms, if flags & PCMFLOW_LOSSLESS == 0 { builder } else { builder.lossless() })
+            .map(PcmflowFeed::new)
     })
 }
 
-/// Starts reading the mix of everyone else, in chunks of up to 100 ms. `flags` is 0 or PCMFLOW_ONCE. A
-/// connection listens or plays, once at a time.
+/// Starts reading the mix of everyone else, in chunks of up to `chunk_frames`, which is 100 ms at most. A chunk
+/// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_ONCE. A connection listens or plays,
+/// once at a time.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_room_listen(
     room: Option<&PcmflowRoom>,
     format: PcmflowFormat,
+    chunk_frames: usize,
     flags: u32,
+    timeout_ms: u32,
     listener: Option<&mut MaybeUninit<Option<Box<PcmflowReader>>>>,
 ) -> PcmflowStatus {
     create(listener, || {
         check_flags(flags, PCMFLOW_ONCE)?;
         let format = format.checked()?;
-        let builder = required(room, "the room")?.0.listen().format(format);
+        let builder = required(room, "the room")?
+            .0
+            .listen()
+            .format(format)
+            .max_chunk(format.duration(chunk_frames as u64));
         let builder = if flags & PCMFLOW_ONCE == 0 { builder } else { builder.once() };
-        Ok(PcmflowReader::of_listener(answer(builder.start())?, format))
+        Ok(PcmflowReader::of_listener(answer(timeout_ms, builder.start())?, format))
     })
 }
 
@@ -91,6 +105,7 @@ pub extern "C" fn pcmflow_room_play(
     room: Option<&PcmflowRoom>,
     engine: Option<&PcmflowEngine>,
     flags: u32,
+    timeout_ms: u32,
     playback: Option<&mut MaybeUninit<Option<Box<PcmflowPlayback>>>>,
 ) -> PcmflowStatus {
     create(playback, || {
@@ -98,17 +113,50 @@ pub extern "C" fn pcmflow_room_play(
         let builder = required(room, "the room")?.0.play(&required(engine, "the engine")?.0);
         let builder =
             builder.profile(if flags & PCMFLOW_MUSIC == 0 { Profile::Voice } else { Profile::Music });
-        answer(if flags & PCMFLOW_ONCE == 0 { builder } else { builder.once() }).map(PcmflowPlayback)
+        answer(timeout_ms, if flags & PCMFLOW_ONCE == 0 { builder } else { builder.once() })
+            .map(PcmflowPlayback)
     })
 }
 
-/// Leaves the room, which stops its feeds, reader and playback. It waits up to a second for the relay.
+/// Leaves the room, which stops its feeds, reader and playback, and ends other threads' waits. It waits up to a
+/// second for the relay.
 #[unsafe(no_mangle)]
-pub extern "C" fn pcmflow_room_free(room: Option<Box<PcmflowRoom>>) {
-    guard(|| room.map_or(Ok(()), |room| within(PCMFLOW_FOREVER, room.0.close())));
+pub extern "C" fn pcmflow_room_close(room: Option<&PcmflowRoom>) -> PcmflowStatus {
+    guard(|| within(PCMFLOW_FOREVER, required(room, "the room")?.0.close()))
 }
 
-/// Waits until the playback ends, by PCMFLOW_ONCE or with an error.
+/// Closes the room and frees it.
+#[unsafe(no_mangle)]
+pub extern "C" fn pcmflow_room_free(room: Option<Box<PcmflowRoom>>) {
+    if room.is_some() {
+        pcmflow_room_close(room.as_deref());
+    }
+    free(room);
+}
+
+fn control(playback: Option<&PcmflowPlayback>) -> Result<ListenControl> {
+    Ok(required(playback, "the playback")?.0.control())
+}
+
+/// Holds lossless senders back. Live audio passes unheard.
+#[unsafe(no_mangle)]
+pub extern "C" fn pcmflow_playback_pause(playback: Option<&PcmflowPlayback>) -> PcmflowStatus {
+    guard(|| control(playback).map(|control| control.pause()))
+}
+
+/// Goes on after a pause.
+#[unsafe(no_mangle)]
+pub extern "C" fn pcmflow_playback_resume(playback: Option<&PcmflowPlayback>) -> PcmflowStatus {
+    guard(|| control(playback).map(|control| control.resume()))
+}
+
+/// Ends the playback, and so another thread's wait.
+#[unsafe(no_mangle)]
+pub extern "C" fn pcmflow_playback_stop(playback: Option<&PcmflowPlayback>) -> PcmflowStatus {
+    guard(|| control(playback).map(|control| control.stop()))
+}
+
+/// Waits until the playback ends: by a stop, by PCMFLOW_ONCE, or with an error.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_playback_wait(
     playback: Option<&PcmflowPlayback>,
@@ -123,7 +171,7 @@ pub extern "C" fn pcmflow_playback_set_volume(
     playback: Option<&PcmflowPlayback>,
     volume: f32,
 ) -> PcmflowStatus {
-    guard(|| Ok(required(playback, "the playback")?.0.control().set_volume(volume)?))
+    guard(|| Ok(control(playback)?.set_volume(volume)?))
 }
 
 /// The losses of all streams so far.
@@ -132,7 +180,7 @@ pub extern "C" fn pcmflow_playback_losses(
     playback: Option<&PcmflowPlayback>,
     losses: Option<&mut MaybeUninit<PcmflowLosses>>,
 ) -> PcmflowStatus {
-    give(losses, || Ok(required(playback, "the playback")?.0.control().stats().into()))
+    give(losses, || Ok(control(playback)?.stats().into()))
 }
 
 /// Stops the sound and frees the playback.

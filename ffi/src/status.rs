@@ -10,7 +10,7 @@ use std::{
 use pcmflow::ErrorKind;
 
 /// How a call went. Later versions may add values.
-#[repr(C)]
+#[repr(i32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(clippy::enum_variant_names, reason = "C has one namespace")]
 pub enum PcmflowStatus {
@@ -106,11 +106,13 @@ pub fn give<T>(out: Out<'_, T>, body: impl FnOnce() -> Result<T>) -> PcmflowStat
     })
 }
 
-/// As [`guard`], for a function that makes a handle.
+/// As [`guard`], for a function that makes a handle. Only these start threads.
 pub fn create<T>(mut out: Out<'_, Option<Box<T>>>, body: impl FnOnce() -> Result<T>) -> PcmflowStatus {
     if let Some(out) = &mut out {
         out.write(None);
     }
+    #[cfg(unix)]
+    let _inherited = crate::sigpipe::Blocked::new();
     give(out, || Ok(Some(Box::new(body()?))))
 }
 

@@ -9,8 +9,8 @@ use std::{
 
 use crate::status::{Failure, PcmflowStatus, Result};
 
-/// As a time-out: wait for as long as it takes.
-pub const PCMFLOW_FOREVER: u32 = 0xFFFF_FFFF;
+/// `cbindgen.toml` spells it for C.
+pub(crate) const PCMFLOW_FOREVER: u32 = u32::MAX;
 
 /// Not `Thread::unpark`, whose handle a C program's main thread would never free.
 #[derive(Default)]

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
 HEADER = re.sub(r"//.*", "", (ROOT / "ffi/include/pcmflow.h").read_text())
 CONSTANTS = {name: int(value) for name, value in re.findall(r"PCMFLOW_(\w+) (?:= )?(\d+)", HEADER)}
 STATUSES = {int(value): name for name, value in re.findall(r"PCMFLOW_(\w+) = (\d+)", HEADER)}
-FUNCTIONS = re.findall(r"^(\w[\w ]*?[ *])pcmflow_(\w+)\(([^)]*)\);", HEADER, re.M)
+FUNCTIONS = re.findall(r"^(\w[\w ]*?[ *])pcmflow_(\w+)\(([^)]*)\);", HEADER, re.MULTILINE)
 LIBRARY = ctypes.CDLL(str(BUILT / "libpcmflow.so"))
 
 
@@ -27,6 +28,7 @@ class Format(ctypes.Structure):
     _fields_ = (("rate", c_uint32), ("channels", c_uint32))
 
 
+FOREVER = 2**32 - 1
 MONO, STEREO = Format(16_000, 1), Format(16_000, 2)
 TYPES = {"uint32_t": c_uint32, "size_t": c_size_t, "float": c_float, "PcmflowFormat": Format}
 for result, name, arguments in FUNCTIONS:
@@ -83,7 +85,8 @@ class Case(unittest.TestCase):
 
     def relay(self, **env):
         command = BUILT / "pcmflow", "relay", "--listen", "127.0.0.1:0"
-        line = self.start(*command, stderr=subprocess.PIPE, env={**os.environ, **env}).stderr.readline()
+        self.server = self.start(*command, stderr=subprocess.PIPE, env={**os.environ, **env})
+        line = self.server.stderr.readline()
         return b"ws://%s/rooms/c" % re.search(rb"127\.0\.0\.1:\d+", line)[0]
 
     def until(self, holds):
@@ -96,7 +99,7 @@ class Case(unittest.TestCase):
 class Examples(Case):
     def test_the_c_example_is_exact_with_either_library_and_clean_under_valgrind(self):
         folder, url = self.folder(), self.relay().decode()
-        valgrind = "valgrind -q --error-exitcode=9 --leak-check=full --fair-sched=yes".split()
+        valgrind = ["valgrind", "-q", "--error-exitcode=9", "--leak-check=full", "--fair-sched=yes"]
         # The network thread runs until the process ends.
         valgrind += [f"--{flag}-leak-kinds=definite,indirect" for flag in ("show", "errors-for")]
         shared = [f"-L{BUILT}", "-lpcmflow", f"-Wl,-rpath,{BUILT}"]
@@ -110,18 +113,21 @@ class Examples(Case):
             self.assertEqual(said, expected + "the room carried 16000 frames\n")
 
     def test_the_header_is_also_cpp(self):
-        subprocess.run(["c++", "-fsyntax-only", "-Wall", "-Werror", "-xc++", ROOT / "ffi/include/pcmflow.h"], check=True)
+        subprocess.run(
+            ["c++", "-fsyntax-only", "-Wall", "-Werror", "-xc++", ROOT / "ffi/include/pcmflow.h"], check=True
+        )
 
     def test_the_python_example_plays_on_a_sound_server_bit_for_bit(self):
         folder, said = self.folder(), array("h", range(1, 8_001)).tobytes()
         env = {**os.environ, "HOME": folder, "XDG_RUNTIME_DIR": folder, "PULSE_SERVER": f"unix:{folder}/socket"}
-        server = "pulseaudio -n --exit-idle-time=-1 --disable-shm --use-pid-file=no".split()
+        server = ["pulseaudio", "-n", "--exit-idle-time=-1", "--disable-shm", "--use-pid-file=no"]
         server.append("--load=module-null-sink rate=16000 channels=1 format=s16le norewinds=1")
         server.append(f"--load=module-native-protocol-unix socket={folder}/socket auth-anonymous=1")
-        self.start(*server, env=env, stderr=subprocess.DEVNULL)
-        self.until(lambda: subprocess.run(["pactl", "info"], env=env, capture_output=True).returncode == 0)
+        quiet = subprocess.DEVNULL
+        self.start(*server, env=env, stderr=quiet)
+        self.until(lambda: subprocess.call(["pactl", "info"], env=env, stdout=quiet, stderr=quiet) == 0)
         tap = folder / "tap.raw"
-        self.start(*"parec -d null.monitor --rate=16000 --channels=1 --latency-msec=30".split(), tap, env=env)
+        self.start("parec", "-d", "null.monitor", "--rate=16000", "--channels=1", "--latency-msec=30", tap, env=env)
         self.until(lambda: tap.exists() and tap.stat().st_size)
         with wave.open(str(folder / "in.wav"), "wb") as file:
             file.setparams((1, 2, 16_000, 0, "NONE", ""))
@@ -129,7 +135,7 @@ class Examples(Case):
         example = [sys.executable, ROOT / "ffi/examples/play.py", BUILT / "libpcmflow.so", folder / "in.wav"]
         self.assertEqual(subprocess.check_output(example, env=env), b"8000 of 8000 frames were heard\n")
         # A stalled machine may put silence between the samples, and none of them is zero.
-        heard = lambda: array("h", filter(None, array("h", tap.read_bytes()))).tobytes()  # noqa: E731
+        heard = lambda: array("h", filter(None, array("h", tap.read_bytes()))).tobytes()
         self.until(lambda: len(heard()) >= len(said))
         self.assertEqual(heard(), said)
 
@@ -150,8 +156,8 @@ class Calls(Case):
             (("engine_player", engine, Format(5, 1)), "INVALID_SETTING", "5 Hz"),
             (("engine_recorder", engine, MONO, 160, CONSTANTS["LOSSLESS"]), "INVALID_CALL", "0x10"),
             (("engine_recorder", engine, MONO, 2**63, 0), "INVALID_SETTING", "chunk"),
-            (("room_join", b"\xff", None), "INVALID_CALL", "not UTF-8"),
-            (("room_join", self.relay(PCMFLOW_SECRET="s" * 32), None), "DENIED", "token"),
+            (("room_join", b"\xff", None, FOREVER), "INVALID_CALL", "not UTF-8"),
+            (("room_join", self.relay(PCMFLOW_SECRET="s" * 32), None, FOREVER), "DENIED", "token"),
         ]:
             handle.value = 1
             self.assertEqual((call(*arguments, byref(handle)), handle.value), (status, None))
@@ -166,31 +172,32 @@ class Calls(Case):
         engine, _, speaker = self.hosted(STEREO)
         player, left, right = self.make("feed", "engine_player", engine, STEREO), floats(0.125), floats(-0.125)
         planes = (c_void_p * 2)(*map(ctypes.addressof, (left, right)))
-        for verb, timeout in (("push", ()), ("feed", (0,))):
+        for verb, timeout in (("push", ()), ("feed", (0, None))):
             self.ok(f"{verb}_i16", player, (c_int16 * 2)(1, -1), 1, *timeout)
             self.ok(f"{verb}_f32", player, floats(0.5, -0.5), 1, *timeout)
             self.ok(f"{verb}_planar_f32", player, planes, 1, *timeout)
-        early, output = self.make("mark", "mark", player), (c_int16 * 12)()
+        early, output = self.make("mark", "feed_mark", player), (c_int16 * 12)()
         self.ok("push_i16", player, (c_int16 * 20)(), 10)
-        late = self.make("mark", "mark", player)
+        late = self.make("mark", "feed_mark", player)
         self.assertEqual(call("mark_wait", early, 1), "TIMED_OUT")
         self.ok("host_render_i16", speaker, output, 6)
         self.assertEqual(list(output), [1, -1, 16_384, -16_384, 4_096, -4_096] * 2)
         self.ok("host_render_i16", speaker, output, 2)
-        self.ok("mark_wait", early, CONSTANTS["FOREVER"])
-        self.assertEqual(self.counts("clear", 2, player, early), [2, 8])
+        self.ok("mark_wait", early, FOREVER)
+        self.assertEqual(self.counts("feed_clear", 2, player, early, 0), [2, 8])
         self.assertEqual(call("mark_wait", late, 0), "CLEARED")
 
     def test_a_waiting_feed_times_out_with_a_prefix_and_ends_by_a_clear_or_a_stop(self):
         player, second = self.make("feed", "engine_player", self.hosted(MONO)[0], MONO), (c_int16 * 16_000)()
-        self.assertEqual(call("feed_i16", player, second, 16_000, 5), "TIMED_OUT")
-        self.assertEqual(self.counts("position", 3, player), [3_200, 0, 0])
-        for ending, status in ((("clear", player, None, None), "CLEARED"), (("stop", player), "CLOSED")):
-            self.ok("clear", player, None, None)
-            accepted = self.counts("position", 3, player)[0]
+        taken = c_size_t()
+        self.assertEqual((call("feed_i16", player, second, 16_000, 5, byref(taken)), taken.value), ("TIMED_OUT", 3_200))
+        self.assertEqual(self.counts("feed_position", 3, player), [3_200, 0, 0])
+        for ending, status in ((("feed_clear", player, None, 0, None), "CLEARED"), (("feed_stop", player), "CLOSED")):
+            self.ok("feed_clear", player, None, 0, None)
+            accepted = self.counts("feed_position", 3, player)[0]
             with ThreadPoolExecutor() as pool:
-                feeding = pool.submit(call, "feed_i16", player, second, 16_000, 30_000)
-                self.until(lambda before=accepted: self.counts("position", 3, player)[0] > before)
+                feeding = pool.submit(call, "feed_i16", player, second, 16_000, 30_000, None)
+                self.until(lambda before=accepted: self.counts("feed_position", 3, player)[0] > before)
                 self.assertEqual(call("push_i16", player, second, 1), "INVALID_CALL")
                 self.ok(*ending)
                 self.assertEqual(feeding.result(), status)
@@ -211,19 +218,50 @@ class Calls(Case):
 
     def test_a_room_plays_through_a_hosted_engine_and_its_sender_finishes_when_it_is_heard(self):
         url, (engine, _, speaker), said = self.relay(), self.hosted(MONO), (c_int16 * 1_600)(*range(1, 1_601))
-        here, there = (self.make("room", "room_join", url, None) for _ in range(2))
-        playback = self.make("playback", "room_play", there, engine, CONSTANTS["ONCE"])
-        voice = self.make("feed", "room_publish", here, MONO, CONSTANTS["PCM"] | CONSTANTS["LOSSLESS"])
+        here, there = (self.make("room", "room_join", url, None, FOREVER) for _ in range(2))
+        playback = self.make("playback", "room_play", there, engine, CONSTANTS["ONCE"], FOREVER)
+        voice = self.make("feed", "room_publish", here, MONO, CONSTANTS["PCM"] | CONSTANTS["LOSSLESS"], FOREVER)
         self.ok("push_i16", voice, said, 1_600)
-        self.assertEqual(call("finish", voice, 50), "TIMED_OUT")
+        self.assertEqual(call("feed_finish", voice, 50), "TIMED_OUT")
         heard, period = [], (c_int16 * 160)()
 
         def has_finished():
             self.ok("host_render_i16", speaker, period, 160)
             heard.extend(filter(None, period))
-            return call("finish", voice, 0) == "OK"
+            return call("feed_finish", voice, 0) == "OK"
 
         self.until(has_finished)
         self.until(lambda: call("host_render_i16", speaker, period, 160) == call("playback_wait", playback, 0))
         self.assertEqual((heard, self.counts("playback_losses", 3, playback)), (said[:], [0, 0, 0]))
         self.assertEqual(call("push_i16", voice, said, 1), "CLOSED")
+
+    def test_a_frozen_relay_holds_no_call_past_its_time_out_and_a_stop_ends_a_wait(self):
+        room, handle = self.make("room", "room_join", self.relay(), None, FOREVER), c_void_p()
+        playback = self.make("playback", "room_play", room, self.hosted(MONO)[0], 0, FOREVER)
+        voice, other = (self.make("feed", "room_publish", room, MONO, 0, FOREVER) for _ in range(2))
+        self.server.send_signal(signal.SIGSTOP)
+        os.waitpid(self.server.pid, os.WUNTRACED)
+        self.assertEqual(call("room_publish", room, MONO, 0, 20, byref(handle)), "TIMED_OUT")
+        self.assertEqual(call("feed_finish", voice, 20), "TIMED_OUT")
+        with ThreadPoolExecutor() as pool:
+            waiting = pool.submit(call, "playback_wait", playback, 30_000)
+            self.ok("playback_stop", playback)
+            self.assertEqual(waiting.result(), "OK")
+        self.server.send_signal(signal.SIGCONT)
+        self.ok("feed_finish", voice, 30_000)
+        self.ok("room_close", room)
+        self.assertEqual(call("push_i16", other, (c_int16 * 1)(), 1), "CLOSED")
+
+    def test_the_librarys_threads_block_sigpipe_and_the_callers_is_left_alone(self):
+        self.hosted(MONO)
+        self.make("room", "room_join", self.relay(), None, FOREVER)
+        masks = {}
+
+        def has_read_them():
+            for task in Path("/proc/self/task").iterdir():
+                status = dict(re.findall(r"(Name|SigBlk):\s*(\S+)", (task / "status").read_text()))
+                masks[status["Name"]] = int(status["SigBlk"], 16) >> (signal.SIGPIPE - 1) & 1
+            return masks.get("pcmflow-net") == masks.get("pcmflow-helper") == 1
+
+        self.until(has_read_them)
+        self.assertNotIn(signal.SIGPIPE, signal.pthread_sigmask(signal.SIG_BLOCK, []))
