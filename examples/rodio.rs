@@ -10,6 +10,7 @@ const RATE: u32 = 48_000;
 const BLOCK: usize = 480;
 
 /// rodio pulls samples in its callback, and pcmflow renders them there a block at a time.
+#[derive(Debug)]
 pub struct Voices {
     host: HostOutput,
     block: [f32; BLOCK],

@@ -5,15 +5,16 @@ Run it after `cargo doc`. With --write it replaces that file.
 
 import difflib
 import html
+import os
 import re
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 LISTING = ROOT / "api" / "rust.txt"
-PAGES = ROOT / "target" / "doc" / "pcmflow"
-DECLARATION = re.compile(r'<pre class="rust item-decl">(.*?)</pre>', re.S)
-HEADER = re.compile(r'<h([34]) class="code-header">(.*?)</h\1>', re.S)
+PAGES = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "doc" / "pcmflow"
+DECLARATION = re.compile(r'<pre class="rust item-decl">(.*?)</pre>', re.DOTALL)
+HEADER = re.compile(r'<h([34]) class="code-header">(.*?)</h\1>', re.DOTALL)
 # The other automatic traits depend on the compiler, or follow from private fields that promise nothing.
 PROMISED = re.compile(r"impl(<.*?>)? (Send|Sync|Unpin) for")
 
@@ -30,11 +31,13 @@ def describe(page: str) -> list[str]:
     if not declaration:
         return []
     page = page.split('id="blanket-implementations"')[0]
+    if text(declaration[1]).startswith("pub type"):
+        return [text(declaration[1])]
     own, _, automatic = page.partition('id="synthetic-implementations"')
     groups: list[list[str]] = []
     for level, markup in HEADER.findall(own):
         line = text(markup)
-        if level == "3" and "StructuralPartialEq" not in line:
+        if level == "3" and line.startswith("impl") and "StructuralPartialEq" not in line:
             groups.append([line])
         elif groups and line.startswith(("pub ", "type ")):
             groups[-1].append(f"{groups[-1][0]} {{ {line} }}")

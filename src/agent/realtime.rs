@@ -117,7 +117,7 @@ impl fmt::Debug for RealtimeBuilder {
 }
 
 /// A [`Realtime`] session's counts so far.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct RealtimeStats {
     /// Frames of the user's audio that were accepted for sending.

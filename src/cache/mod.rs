@@ -63,7 +63,7 @@ pub struct CacheEntry {
 }
 
 /// A [`Cache`]'s sizes in bytes, and its counts since it was opened.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct CacheStats {
     /// What is not pinned.
@@ -73,11 +73,11 @@ pub struct CacheStats {
     /// What downloads take, beside it.
     pub pinned: u64,
     /// Bytes that were fetched for the cache.
-    pub fetched: u64,
+    pub bytes_fetched: u64,
     /// Entries that were evicted.
-    pub evicted: u64,
+    pub evictions: u64,
     /// Times that something could not be kept, and was read from its origin alone.
-    pub bypassed: u64,
+    pub bypasses: u64,
     /// Why, the last time.
     pub warning: Option<String>,
 }
@@ -135,9 +135,9 @@ impl Cache {
             size,
             limit,
             pinned: store.query(|index| index.pinned_size())?,
-            fetched: store.fetched.load(Relaxed),
-            evicted: store.evicted.load(Relaxed),
-            bypassed: store.bypassed.load(Relaxed),
+            bytes_fetched: store.fetched.load(Relaxed),
+            evictions: store.evicted.load(Relaxed),
+            bypasses: store.bypassed.load(Relaxed),
             warning: lock(&store.warning).clone(),
         })
     }

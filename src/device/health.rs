@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// How an open device is running.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct DeviceStatus {
     /// Its name, for people.

@@ -46,7 +46,7 @@ impl std::fmt::Display for Direction {
 }
 
 /// Something that happened to one of an engine's devices.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum DeviceEvent {
     /// The device failed or fell silent. Handles stay open while the engine tries to reopen it.

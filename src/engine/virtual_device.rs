@@ -35,7 +35,7 @@ const MOST_DRIFT_PPM: f64 = 10_000.0;
 /// assert_eq!(player.position().heard, 2);
 /// # Ok::<(), pcmflow::Error>(())
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct VirtualDevice {
     format: Format,
@@ -58,7 +58,7 @@ impl VirtualDevice {
     }
 
     /// Runs the microphone's clock fast, or if negative slow, by up to 10,000 parts per million.
-    pub fn input_drift(self, ppm: f64) -> Self {
+    pub fn input_drift_ppm(self, ppm: f64) -> Self {
         Self { input_drift: ppm, ..self }
     }
 

@@ -28,7 +28,7 @@ impl Position {
 }
 
 /// A feed's counts of trouble since it opened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct FeedStats {
     /// Times that a player ran dry, with no drain to say that the audio had ended, and then went on.
@@ -41,7 +41,7 @@ pub struct FeedStats {
 }
 
 /// Something that happened to a feed. Positions count accepted frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum FeedEvent {
     /// A player began to render after having nothing to play.

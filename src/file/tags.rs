@@ -1,7 +1,7 @@
 use std::fmt;
 
 /// What a file says about itself.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Tags {
     /// The title.

@@ -22,7 +22,8 @@ const MOST_SAMPLES_PER_WRITE: usize = 32 << 10;
 /// A frame is heard when the system has taken it, or for FLAC and Opus when the encoder has, which holds
 /// back up to half a second until the feed is [finished](crate::Feed::finish). The file opens at any moment,
 /// so a crash or a full disk loses only what was not yet written. Dropping the feed also writes all that it
-/// accepted and completes the file, but cannot report an error.
+/// accepted and completes the file, but cannot report an error, and does not wait for a pipe or a writer of
+/// yours: [`finish`](crate::Feed::finish) does both.
 #[derive(Debug)]
 pub struct FileWriter {
     control: Control,
@@ -33,7 +34,8 @@ pub struct FileWriter {
 impl_feed!(FileWriter);
 
 impl FileWriter {
-    /// Creates a 16-bit file, of the kind that [`Container::of_path`] gives. It must not exist yet.
+    /// Creates a 16-bit file, of the kind that [`Container::of_path`] gives. One with something in it is
+    /// not replaced.
     pub fn create(path: impl AsRef<Path>, format: Format) -> Result<Self> {
         Self::builder(format).create(path)
     }
@@ -61,7 +63,7 @@ impl Drop for FileWriter {
 }
 
 /// Settings for a [`FileWriter`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct FileWriterBuilder {
     format: Format,
@@ -124,16 +126,12 @@ impl FileWriterBuilder {
 
     /// Writes to a pipe, or anything else that cannot seek.
     pub fn write_to(self, output: impl Write + Send + 'static) -> Result<FileWriter> {
-        self.start(
-            self.prepare(self.container.unwrap_or(Container::Wav))?,
-            Box::new(output),
-            None,
-            String::new(),
-        )
+        let prepared = self.prepare(self.container.unwrap_or(Container::Wav))?;
+        self.start(prepared, Box::new(output), None, String::new())
     }
 
-    fn prepare(self, container: Container) -> Result<(Outlet, Box<dyn Packer>)> {
-        let Self { format, encoding, bitrate, .. } = self;
+    fn prepare(&self, container: Container) -> Result<(Outlet, Box<dyn Packer>)> {
+        let Self { format, encoding, bitrate, .. } = *self;
         let (packer, is_opus): (Box<dyn Packer>, _) = match container {
             Container::Wav | Container::Raw => {
                 (Box::new(PcmPacker { format, encoding, is_wav: container == Container::Wav }), false)

@@ -109,7 +109,7 @@ pub fn rtp(input: &[u8]) {
         now += Duration::from_millis(pause.into());
         let Some(rtp::Datagram::Media(media)) = rtp::parse(script.counted()) else { continue };
         chain = chain.or_else(|| {
-            let source = rtp::Source::new(expected, &media)?;
+            let source = rtp::Source::new(expected.clone(), &media)?;
             let sequencer = Sequencer::new(source.codec, source.format, rtp::Source::START).ok()?;
             Some((
                 Speaker::new(source.codec, source.format, Profile::Voice)?,

@@ -53,7 +53,7 @@ pub struct MediaStatus {
     /// What follows an item.
     pub repeat: Repeat,
     /// Whether the items play in a random order.
-    pub shuffle: bool,
+    pub is_shuffled: bool,
     /// How many times an item has failed and been skipped.
     pub failures: u64,
 }

@@ -122,7 +122,7 @@ fn describe(status: &MediaStatus, artwork_url: String) -> PlaybackState {
         duration: status.duration,
         volume: status.volume.into(),
         repeat: REPEATS.iter().find(|pair| pair.0 == status.repeat).map(|pair| pair.1).unwrap_or_default(),
-        shuffle: status.shuffle,
+        shuffle: status.is_shuffled,
         capabilities: Capabilities { can_seek: status.is_seekable, ..Capabilities::default() },
     }
 }

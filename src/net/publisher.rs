@@ -32,7 +32,7 @@ impl_feed!(Publisher);
 impl Publisher {
     /// What the receiver must expect, if this publisher sends RTP.
     pub fn rtp_format(&self) -> Option<RtpFormat> {
-        self.rtp_format
+        self.rtp_format.clone()
     }
 }
 
@@ -48,6 +48,7 @@ impl Drop for Publisher {
 pub struct PublishBuilder {
     connection: Connection,
     is_rtp: bool,
+    is_paced: bool,
     format: Format,
     codec: Codec,
     delivery: Delivery,
@@ -64,6 +65,7 @@ impl PublishBuilder {
         Self {
             connection,
             is_rtp,
+            is_paced: true,
             format,
             codec,
             delivery,
@@ -104,6 +106,12 @@ impl PublishBuilder {
     /// Short for [`Delivery::Lossless`].
     pub fn lossless(self) -> Self {
         self.delivery(Delivery::Lossless)
+    }
+
+    /// Sends live audio as soon as it is fed, as a [`Recorder`](crate::Recorder)'s chunks always are. It is for
+    /// a microphone of your own, where pacing would keep each stall of its thread as delay.
+    pub fn unpaced(self) -> Self {
+        Self { is_paced: false, ..self }
     }
 
     /// The most audio in one packet. Shorter packets lower the delay and cost more bytes.
@@ -157,12 +165,16 @@ impl PublishBuilder {
         let encoder = Encoder::new(format, EncoderSettings { codec, packet, bitrate, expected_loss })?;
         let (queue, outlet) = Queue::open(format, self.queue, Destination::Network)?;
         let publisher = Publisher { control: Control { queue }, rtp_format, _connection: connection.clone() };
-        let result = connection
-            .request(Request::Publish(Box::new(Sending::new(outlet, encoder, codec, delivery, self.name))))
-            .await;
+        let mut sending = Sending::new(outlet, encoder, codec, delivery, self.name);
+        sending.is_paced &= self.is_paced;
+        let result = connection.request(Request::Publish(Box::new(sending))).await;
         // A stream that broke before it began knows why better than the connection does.
         result.map_err(|cause| {
-            publisher.control.error().filter(|own| own.kind() != crate::ErrorKind::Closed).unwrap_or(cause)
+            publisher
+                .control
+                .error()
+                .filter(|own| own.kind() != crate::error::ErrorKind::Closed)
+                .unwrap_or(cause)
         })?;
         Ok(publisher)
     }

@@ -26,7 +26,7 @@ pub struct Room {
 }
 
 /// Something that happened in a [`Room`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum RoomEvent {
     /// Someone else's stream started. Only a room that is listened to or played tells of streams.
@@ -54,7 +54,7 @@ pub enum RoomEvent {
 }
 
 /// How a [`Room`]'s connection is doing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct RoomStats {
     /// The latest time to the relay and back, once it is known.
@@ -79,12 +79,12 @@ impl Room {
         PublishBuilder::new(self.connection.clone(), format, false)
     }
 
-    /// Sets up playing everyone else through an engine's speaker.
+    /// Sets up playing everyone else through an engine's speaker. A connection plays or listens, once at a time.
     pub fn play(&self, engine: &Engine) -> PlayBuilder {
         PlayBuilder::new(self.connection.clone(), engine.clone())
     }
 
-    /// Sets up reading the mix of everyone else as chunks.
+    /// Sets up reading the mix of everyone else as chunks, in place of [`play`](Self::play).
     pub fn listen(&self) -> ListenBuilder {
         ListenBuilder::new(self.connection.clone())
     }

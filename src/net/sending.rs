@@ -34,6 +34,8 @@ pub(super) struct Sending {
     /// What the relay calls this stream, while it knows of it.
     pub stream: Option<u32>,
     credit: u64,
+    /// Whether audio that no recorder has captured is held to real time.
+    pub is_paced: bool,
     pacer: Pacer,
     rest_at: Option<Instant>,
     marked_to: u64,
@@ -63,6 +65,7 @@ impl Sending {
             name,
             stream: None,
             credit: 0,
+            is_paced: delivery == Delivery::Live,
             pacer: Pacer::default(),
             rest_at: None,
             marked_to: 0,
@@ -207,7 +210,7 @@ impl Sending {
             if available == 0 || is_paused {
                 return Ok(self.rest_at.filter(|_| self.encoder.needs_flush()));
             }
-            let is_paced = self.delivery == Delivery::Live && self.outlet.captured() == 0;
+            let is_paced = self.is_paced && self.outlet.captured() == 0;
             if self.delivery == Delivery::Lossless && self.outlet.position() >= self.credit {
                 return Ok(None);
             } else if let Some(due) = self.pacer.due().filter(|&due| is_paced && due > now) {

@@ -26,7 +26,7 @@ const LONGEST_TRACE: usize = 1_080_000;
 /// assert!(report.mean_delay < Duration::from_millis(40) && report.concealed_percent == 0.0);
 /// # Ok::<(), pcmflow::Error>(())
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Simulation {
     format: Format,
@@ -47,11 +47,11 @@ pub struct SimulationStep<'a> {
     /// How long ago the audio that is playing was sent, unless it is silence or concealment.
     pub delay: Option<Duration>,
     /// What that delay is being steered to.
-    pub target: Option<Duration>,
+    pub target_delay: Option<Duration>,
 }
 
 /// The result of a [`Simulation`].
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct SimulationReport {
     /// The mean time from sending a packet to playing its first frame, over those that were played.
@@ -137,7 +137,7 @@ impl Simulation {
         trace: &[Option<Duration>],
         mut on_step: impl FnMut(SimulationStep<'_>) -> Result<()>,
     ) -> Result<SimulationReport> {
-        let mut network = Network::new(self, audio, trace)?;
+        let mut network = Network::new(self.clone(), audio, trace)?;
         let mut playout = Playout::new(self.encoder.codec, self.format, self.format, self.playout)?;
         let (rendered, channels) = (playout.format(), self.format.channels());
         let period = rendered.setting("period", self.period, Duration::from_secs(1))?;
@@ -166,7 +166,7 @@ impl Simulation {
             if delay.is_some() {
                 concealed_before_end = report.counters.concealed;
             }
-            let target = delay.map(|delay| {
+            let target_delay = delay.map(|delay| {
                 Duration::from_secs_f64((delay.as_secs_f64() - report.delay + report.target).max(0.0))
             });
             let is_over = is_finishing && playout.is_empty();
@@ -176,7 +176,7 @@ impl Simulation {
                 is_over.then(|| resampler.finish(&mut resampled));
                 &resampled
             });
-            on_step(SimulationStep { time, output, delay, target })?;
+            on_step(SimulationStep { time, output, delay, target_delay })?;
             if is_over {
                 break;
             }

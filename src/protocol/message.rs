@@ -100,7 +100,7 @@ pub(crate) enum Message {
         request: u32,
         stream: u32,
     },
-    Begin {
+    Start {
         stream: u32,
         #[serde(flatten)]
         description: Description,
@@ -164,7 +164,7 @@ impl Message {
         let message: Self =
             serde_json::from_str(text).map_err(|cause| error!(Network, "a malformed message: {cause}"))?;
         let position = match &message {
-            Self::Publish { description, .. } | Self::Begin { description, .. } => description.position,
+            Self::Publish { description, .. } | Self::Start { description, .. } => description.position,
             Self::Cleared { position, heard, .. } => *position.max(heard),
             Self::End { position, .. }
             | Self::Credit { position, .. }

@@ -22,7 +22,7 @@ const LONGEST_LIVE_BURST: f64 = 3_600.0;
 /// let mut limits = pcmflow::RelayLimits::default();
 /// limits.connections = 50_000;
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct RelayLimits {
     /// Clients at once. The default is 20,000.

@@ -8,7 +8,7 @@ use super::refusal::{Reason, Refusal};
 macro_rules! metrics {
     ($($kind:literal $name:ident: $help:literal,)*) => {
         /// A [`Relay`](crate::Relay)'s counts. `/metrics` serves the same.
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq)]
         #[non_exhaustive]
         pub struct RelayStats {
             $(#[doc = $help] pub $name: u64,)*

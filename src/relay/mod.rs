@@ -26,6 +26,7 @@ use std::{
     convert::Infallible,
     fmt,
     net::SocketAddr,
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll},
     time::Duration,
@@ -136,14 +137,14 @@ impl Relay {
 impl<B> tower_service::Service<Request<B>> for Relay {
     type Response = Response<String>;
     type Error = Infallible;
-    type Future = std::future::Ready<Result<Self::Response, Infallible>>;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        std::future::ready(Ok(http::respond(&self.owner.0, request, None)))
+        Box::pin(std::future::ready(Ok(http::respond(&self.owner.0, request, None))))
     }
 }
 

@@ -23,6 +23,7 @@ const VERSION: u32 = 1;
 
 /// What a client does in a room. It parses from, and displays as, `send`, `listen` or `both`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Role {
     /// It only sends.
     Send,

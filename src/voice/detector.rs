@@ -47,7 +47,7 @@ pub enum SpeechEvent<S> {
 }
 
 /// Settings for a [`SpeechDetector`]. Each length may be up to 10 s.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct SpeechDetectorBuilder {
     format: Format,
@@ -101,7 +101,7 @@ impl SpeechDetectorBuilder {
             ensure!((0.0..=1.0).contains(&value), InvalidSetting, "a {name} of {value} is outside 0 to 1");
         }
         Ok(SpeechDetector {
-            settings: self,
+            settings: self.clone(),
             unpacker: Unpacker::new(self.format),
             judge: Judge::new(self.format, self.threshold, self.min_level),
             recent: VecDeque::new(),

@@ -53,11 +53,11 @@ fn play_fills_the_cache_and_get_list_serve_remove_and_clear_manage_it() {
         "{listed}"
     );
     nginx.stop();
-    assert!(hear(&format!("{show} --offline --rendition 0")) == hear("only.m3u8"));
+    assert!(hear(&format!("{show} --offline --rendition 1")) == hear("only.m3u8"));
     assert!(
         String::from_utf8(folder.run(&format!("pcmflow play {show} --list-renditions")))
             .unwrap()
-            .starts_with("0      52 kbit/s  mp4a.40.2")
+            .starts_with("1      52 kbit/s  mp4a.40.2")
     );
 
     let mut server =

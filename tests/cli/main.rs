@@ -4,6 +4,7 @@ mod cache;
 mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
+mod completions;
 mod devices;
 mod files;
 mod media;

@@ -114,7 +114,7 @@ impl Acoustics {
 
     pub fn build(self) -> Room {
         let (speaker, microphone) = (Format::new(self.speaker_rate, 2).unwrap(), mono(self.microphone_rate));
-        let device = VirtualDevice::new(speaker).input_format(microphone).input_drift(self.drift_ppm);
+        let device = VirtualDevice::new(speaker).input_format(microphone).input_drift_ppm(self.drift_ppm);
         let (engine, clock) = device.latency(self.latency).stepped().unwrap();
         let mut random = fastrand::Rng::with_seed(self.seed);
         let [delay, tail] = [self.delay, self.reverberation].map(|time| mono(RATE).frames(time) as usize);

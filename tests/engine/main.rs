@@ -6,6 +6,7 @@ mod controls;
 mod feeding;
 mod hearing;
 mod hosting;
+mod layers;
 mod properties;
 mod recording;
 mod resampling;

@@ -33,7 +33,7 @@ fn every_format_plays_again_with_no_body_bytes_and_then_with_no_server() {
     );
     site.nginx.stop();
     play_all(&site);
-    assert_eq!((site.cache.stats().unwrap().fetched, site.cache.stats().unwrap().warning), (0, None));
+    assert_eq!((site.cache.stats().unwrap().bytes_fetched, site.cache.stats().unwrap().warning), (0, None));
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn a_far_seek_is_a_second_request_and_a_later_reader_fetches_only_the_holes() {
     );
     assert!(fetch(site.source("a")) == Ok(file));
     assert_eq!(ranges(&site).collect::<Vec<_>>(), [format!("bytes={}-", held - 1_000_000)]);
-    assert!(site.cache.stats().unwrap().fetched < 3_000_000 - held + 70_000);
+    assert!(site.cache.stats().unwrap().bytes_fetched < 3_000_000 - held + 70_000);
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn readers_in_two_caches_on_one_folder_get_the_right_bytes_wherever_they_read_an
         }
     });
     let stats = site.cache.stats().unwrap();
-    assert!(stats.evicted > 0 && stats.size <= 1_500_000, "{stats:?}");
+    assert!(stats.evictions > 0 && stats.size <= 1_500_000, "{stats:?}");
     assert_eq!(site.files().len(), site.names().len());
 }
 
@@ -162,7 +162,7 @@ fn the_least_recently_used_is_evicted_and_what_cannot_fit_plays_uncached() {
     assert!(site.cache.stats().unwrap().warning.unwrap().contains("over the cache's limit of 350000 bytes"));
     assert!(fetch(site.source("lengthless/large")).unwrap() == large);
     let stats = site.cache.stats().unwrap();
-    assert_eq!((stats.size, stats.evicted, stats.bypassed), (300_000, 1, 2));
+    assert_eq!((stats.size, stats.evictions, stats.bypasses), (300_000, 1, 2));
     site.cache.set_limit(100_000).unwrap();
     assert_eq!((site.names(), site.files().len()), (vec!["d".into()], 1));
 }
@@ -309,7 +309,7 @@ fn a_damaged_cache_plays_from_the_network_and_deletes_only_its_own_files() {
     let (mut stream, mut bytes) = (Source::from(site.source("a")).open(0).unwrap(), Vec::new());
     cut_short();
     stream.read_to_end(&mut bytes).unwrap();
-    assert!(bytes == file && site.cache.stats().unwrap().bypassed == 1);
+    assert!(bytes == file && site.cache.stats().unwrap().bypasses == 1);
 
     let foreign = ["cache/notes.txt", "cache/pcmflow-cache/00000000000000ab"]
         .map(|name| site.studio.write(name, "mine"));
@@ -380,7 +380,7 @@ fn a_users_source_is_cached_under_a_key() {
         assert_eq!(fetch(site.cache.source(Archive(bytes)).with_key("k")).unwrap(), bytes);
     }
     assert_eq!(fetch(site.cache.source(Archive(b"six")).with_key("k").offline()).unwrap(), b"two");
-    assert_eq!(site.cache.stats().unwrap().fetched, 6);
+    assert_eq!(site.cache.stats().unwrap().bytes_fetched, 6);
 }
 
 #[test]

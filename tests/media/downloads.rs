@@ -58,7 +58,8 @@ fn a_download_is_pinned_plays_with_no_request_and_is_refreshed_when_added_again(
     );
     let (all, stats) = (downloads.list().unwrap(), site.cache.stats().unwrap());
     assert!(
-        all.iter().all(|status| (status.state, status.size, status.progress) == (Done, 400_000, Some(1.0))),
+        all.iter()
+            .all(|status| (status.state, status.size, status.progress) == (Complete, 400_000, Some(1.0))),
         "{all:?}"
     );
     assert_eq!((stats.size, stats.pinned, site.files().len()), (0, 800_000, 2));
@@ -120,14 +121,17 @@ fn the_queue_outlasts_a_restart_and_a_url_that_may_hold_a_secret_must_be_given_a
     site.nginx.restart();
     let downloads = site.cache.downloads(1).unwrap();
     assert!(
-        downloads.list().unwrap().iter().all(|status| status.failure.as_ref().unwrap().contains("refused"))
+        downloads.list().unwrap().iter().all(|status| status.error.as_ref().unwrap().contains("refused"))
     );
     downloads.restore().unwrap();
     downloads.idle().wait();
-    assert!(states(&downloads) == [Done, Failed] && downloads.list().unwrap()[1].needs_source);
+    assert!(states(&downloads) == [Complete, Failed] && downloads.list().unwrap()[1].needs_source);
     downloads.add(site.source("a?token=secret")).unwrap();
     downloads.idle().wait();
-    assert!(states(&downloads) == [Done, Done] && fetch(site.source("a?token=secret").offline()) == Ok(file));
+    assert!(
+        states(&downloads) == [Complete, Complete]
+            && fetch(site.source("a?token=secret").offline()) == Ok(file)
+    );
 }
 
 #[test]
@@ -142,7 +146,7 @@ fn a_file_that_changes_midway_is_begun_again_and_what_cannot_be_kept_fails() {
     let failure = |path| {
         downloads.add(site.cache.source(web.url(path))).unwrap();
         downloads.idle().wait();
-        downloads.list().unwrap().pop().unwrap().failure
+        downloads.list().unwrap().pop().unwrap().error
     };
     assert_eq!(failure("a"), None);
     assert!(fetch(site.cache.source(web.url("a")).offline()) == Ok(vec![2; 90_000]));
@@ -162,7 +166,7 @@ fn a_complete_download_stays_until_its_renewal_is_complete() {
         _ => ranged(request, &[2; 9_000], "new", usize::MAX),
     });
     let (downloads, source) = (site.cache.downloads(1).unwrap(), site.cache.source(web.url("a")));
-    for (state, byte, files) in [(Done, 1, 1), (Failed, 1, 2), (Done, 2, 1)] {
+    for (state, byte, files) in [(Complete, 1, 1), (Failed, 1, 2), (Complete, 2, 1)] {
         downloads.add(source.clone()).unwrap();
         downloads.idle().wait();
         assert_eq!((states(&downloads), site.files().len()), (vec![state], files));

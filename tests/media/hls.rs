@@ -208,7 +208,7 @@ fn a_switch_by_hand_keeps_the_position_and_gives_that_renditions_samples() {
         }
     };
     assert!(follow(&mut reader, &renditions, switch).len() > 10);
-    assert!(reader.set_rendition(Some(3)).unwrap_err().to_string().ends_with("renditions 0 to 2, and no 3"));
+    assert!(reader.set_rendition(Some(3)).unwrap_err().to_string().ends_with("since it has only 3"));
     assert_eq!(
         FileReader::open_rendition(studio.path("in.wav"), 0).unwrap_err().kind(),
         ErrorKind::InvalidSetting

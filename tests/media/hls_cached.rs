@@ -12,7 +12,7 @@ fn download(site: &Site, download: impl Into<Download>) {
     downloads.add(download).unwrap();
     downloads.idle().wait();
     let status = downloads.list().unwrap().pop().unwrap();
-    assert_eq!((status.state, status.failure), (DownloadState::Done, None));
+    assert_eq!((status.state, status.error), (DownloadState::Complete, None));
 }
 
 #[test]

@@ -133,16 +133,31 @@ fn nothing_is_replaced_unasked_or_by_a_wrong_setting() {
     let studio = Studio::empty();
     let stereo = FileWriter::builder(format(48_000, 2));
     for (builder, name, kind, cause) in [
-        (stereo, "a.wav", ErrorKind::Io, "it exists already"),
-        (stereo.overwrite(), "a.mp3", ErrorKind::InvalidSetting, "only WAV, FLAC, Ogg Opus and raw PCM"),
+        (stereo.clone(), "a.wav", ErrorKind::Io, "it exists already"),
         (
-            stereo.overwrite().bitrate(64_000),
+            stereo.clone().overwrite(),
+            "a.mp3",
+            ErrorKind::InvalidSetting,
+            "only WAV, FLAC, Ogg Opus and raw PCM",
+        ),
+        (
+            stereo.clone().overwrite().bitrate(64_000),
             "a.flac",
             ErrorKind::InvalidSetting,
             "only an Opus file has a bitrate",
         ),
-        (stereo.overwrite().bitrate(1), "a.opus", ErrorKind::InvalidSetting, "a bitrate of 1 is outside"),
-        (stereo.overwrite().encoding(Encoding::Alaw), "a.FLAC", ErrorKind::InvalidSetting, "not alaw"),
+        (
+            stereo.clone().overwrite().bitrate(1),
+            "a.opus",
+            ErrorKind::InvalidSetting,
+            "a bitrate of 1 is outside",
+        ),
+        (
+            stereo.clone().overwrite().encoding(Encoding::Alaw),
+            "a.FLAC",
+            ErrorKind::InvalidSetting,
+            "not alaw",
+        ),
         (
             FileWriter::builder(format(48_000, 9)).overwrite(),
             "a.ogg",
@@ -156,6 +171,6 @@ fn nothing_is_replaced_unasked_or_by_a_wrong_setting() {
             "{error}"
         );
     }
-    drop(stereo.overwrite().create(studio.path("a.wav")).unwrap());
+    drop(stereo.clone().overwrite().create(studio.path("a.wav")).unwrap());
     assert_eq!(studio.read("a.wav").len(), 44);
 }

@@ -99,7 +99,7 @@ async fn a_name_in_the_token_cannot_be_overridden() {
     let _plain =
         server.connect(&format!("/rooms/test?rate=8000&name=other&token={named}"), &[]).await.unwrap();
     for _ in 0..2 {
-        assert_eq!(listener.expect("begin").await["name"], "desk 4");
+        assert_eq!(listener.expect("start").await["name"], "desk 4");
     }
 }
 

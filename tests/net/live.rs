@@ -133,3 +133,13 @@ async fn a_connection_has_one_listener_at_a_time_and_may_have_another_after_it()
         assert_eq!(listener.control().stats().lost, 0);
     }
 }
+
+#[tokio::test]
+async fn an_unpaced_backlog_is_sent_at_once() {
+    let server = Server::start().await;
+    let mut sender =
+        server.join().await.publish(format(1_000, 1)).pcm().packet(ms(100)).unpaced().await.unwrap();
+    // Paced, this would outlast the wait.
+    sender.push(noise(60_000, 1)).unwrap();
+    until("the relay has it all", || server.relay.stats().messages_received >= 600).await;
+}

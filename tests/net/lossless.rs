@@ -237,3 +237,15 @@ async fn a_media_player_plays_its_queue_into_a_room_and_completes_when_the_room_
         .filter(|event| matches!(event, pcmflow::MediaEvent::Completed(_)));
     assert!(completed.eq(ids.map(pcmflow::MediaEvent::Completed)));
 }
+
+#[tokio::test]
+async fn a_listener_with_short_chunks_has_heard_only_what_it_took() {
+    let server = Server::start().await;
+    let room = server.join().await;
+    assert!(room.listen().max_chunk(ms(101)).start::<i16>().await.is_err());
+    let mut listener = room.listen().max_chunk(ms(10)).start::<i16>().await.unwrap();
+    let mut sender = server.join().await.publish(format(16_000, 1)).pcm().lossless().await.unwrap();
+    sender.push(noise(3_200, 1)).unwrap();
+    assert_eq!(within(listener.next()).await.unwrap().frames(), 160);
+    assert_eq!(within(sender.control().clear()).await.heard, 160);
+}

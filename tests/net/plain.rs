@@ -142,7 +142,7 @@ async fn events_come_only_when_asked_for() {
     let mut listener = server.plain(&format!("role=listen&{S16}&events=1")).await;
     let mut sender =
         server.join().await.publish(format(16_000, 1)).pcm().lossless().name("<b>Ünï</b>").await.unwrap();
-    let begin = listener.expect("begin").await;
+    let begin = listener.expect("start").await;
     assert_eq!(
         (&begin["rate"], &begin["codec"], &begin["name"]),
         (&16_000.into(), &"s16".into(), &"<b>Ünï</b>".into())

@@ -54,7 +54,7 @@ fn run(
         let millis = |time: Duration| time.as_secs_f64() * 1e3;
         delays.extend(
             step.delay
-                .zip(step.target)
+                .zip(step.target_delay)
                 .map(|(delay, target)| (step.time.as_secs_f64(), millis(delay), millis(target))),
         );
         Ok(())

@@ -168,15 +168,15 @@ fn a_recorders_gap_ends_speech_and_later_positions_and_times_stay_true() {
 fn wrong_settings_and_audio_are_refused() {
     let builder = SpeechDetector::builder(format(16_000, 2));
     for (wrong, cause) in [
-        (builder.threshold(f32::NAN), "threshold of NaN"),
-        (builder.min_level(-1.0), "minimum level of -1"),
-        (builder.pre_roll(ms(10_001)), "pre-roll of 10.001s"),
+        (builder.clone().threshold(f32::NAN), "threshold of NaN"),
+        (builder.clone().min_level(-1.0), "minimum level of -1"),
+        (builder.clone().pre_roll(ms(10_001)), "pre-roll of 10.001s"),
     ] {
         let error = wrong.start::<i16>().unwrap_err();
         assert!(error.kind() == ErrorKind::InvalidSetting && error.to_string().contains(cause), "{error}");
     }
     assert_eq!(
-        builder.start::<i16>().unwrap().detect([0_i16; 3]).unwrap_err().kind(),
+        builder.clone().start::<i16>().unwrap().detect([0_i16; 3]).unwrap_err().kind(),
         ErrorKind::InvalidAudio
     );
 }

@@ -43,7 +43,7 @@ fn n9_each_side_is_in_its_place_to_the_frame() {
 #[test]
 fn n9_the_sides_stay_in_step_through_filters_and_different_devices() {
     let speech = at_level(&person_speech(), -26.0);
-    let device = VirtualDevice::new(format(44_100, 2)).input_format(mono(RATE)).input_drift(100.0);
+    let device = VirtualDevice::new(format(44_100, 2)).input_format(mono(RATE)).input_drift_ppm(100.0);
     let said = &from_onset(&speech)[..16_000];
     let [caller, agent] = record_call(device, 50, |recorder| recorder.cancel_echo(), [said, said]);
     let lags = [&caller[48_000..], &agent[800..], &agent[128_800..]]

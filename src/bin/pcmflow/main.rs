@@ -82,3 +82,43 @@ fn run(command: Command) -> Outcome {
 fn main() -> ExitCode {
     run(Command::parse()).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A line for each argument, with its short form, values and variable.
+    fn list(command: &clap::Command, path: &str) -> String {
+        let describe = |argument: &clap::Arg| {
+            let values: Vec<_> =
+                argument.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
+            let notes = [
+                argument.get_short().map(|short| format!(" -{short}")),
+                (!values.is_empty()).then(|| format!(" of {}", values.join("|"))),
+                argument
+                    .get_default_values()
+                    .first()
+                    .filter(|_| argument.get_action().takes_values())
+                    .map(|value| format!(" = {}", value.display())),
+                argument.get_env().map(|variable| format!(" ${}", variable.display())),
+            ];
+            format!("{path} {argument}{}\n", notes.into_iter().flatten().collect::<String>())
+        };
+        let own = command.get_arguments().filter(|argument| argument.get_id() != "help").map(describe);
+        let inner = command.get_subcommands().filter(|inner| inner.get_name() != "help");
+        let inner = inner.map(|inner| list(inner, &format!("{path} {}", inner.get_name())));
+        [format!("{path}\n")].into_iter().chain(own).chain(inner).collect()
+    }
+
+    #[test]
+    fn the_listed_flags_are_the_commands_own() {
+        let (mut command, path) =
+            (Command::command(), concat!(env!("CARGO_MANIFEST_DIR"), "/api/commands.txt"));
+        command.build();
+        if std::env::var_os("PCMFLOW_WRITE_API").is_some() {
+            std::fs::write(path, list(&command, "pcmflow")).unwrap();
+        }
+        let is_listed = std::fs::read_to_string(path).unwrap() == list(&command, "pcmflow");
+        assert!(is_listed, "the flags have changed: additions are recorded with `make api`");
+    }
+}

@@ -74,7 +74,7 @@ pub enum DownloadState {
     /// It keeps what it has, until it is resumed.
     Paused,
     /// All of it is there.
-    Done,
+    Complete,
     /// It keeps what it has, and can be resumed.
     Failed,
 }
@@ -94,7 +94,7 @@ pub struct DownloadStatus {
     /// From 0 to 1, once its length is known.
     pub progress: Option<f64>,
     /// Why it failed.
-    pub failure: Option<String>,
+    pub error: Option<String>,
     /// It is unfinished, and goes on only if it is added again. Its URL was not stored, since it had a query,
     /// a password, headers or a key of its own.
     pub needs_source: bool,
@@ -202,7 +202,7 @@ impl Downloads {
         for status in &mut all {
             status.needs_source &= !crew.sources.contains_key(&status.key);
             if let Some(cause) = crew.unrecorded.get(&status.key) {
-                (status.state, status.failure) = (DownloadState::Failed, Some(cause.clone()));
+                (status.state, status.error) = (DownloadState::Failed, Some(cause.clone()));
             } else if status.state == DownloadState::Queued && crew.running.contains(&status.key) {
                 status.state = DownloadState::Running;
             }

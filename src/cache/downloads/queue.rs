@@ -121,13 +121,13 @@ impl Index<'_> {
                 state: match row.get::<_, String>(1)?.as_str() {
                     "queued" => DownloadState::Queued,
                     "paused" => DownloadState::Paused,
-                    "done" => DownloadState::Done,
+                    "done" => DownloadState::Complete,
                     _ => DownloadState::Failed,
                 },
                 priority: row.get(2)?,
                 size: count(row, 3)?.unwrap_or(0),
                 progress: row.get(4)?,
-                failure: row.get(5)?,
+                error: row.get(5)?,
                 needs_source: row.get(6)?,
             })
         })

@@ -216,7 +216,7 @@ impl<S> fmt::Debug for Recorder<S> {
 }
 
 /// A recorder's counts of trouble since it started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct RecorderStats {
     /// Frames lost because the reader fell behind or the device was gone.

@@ -10,7 +10,7 @@ const VIDEO_CODECS: [&str; 8] = ["av01", "avc", "dvh", "hev", "hvc", "mp4v", "vp
 const UNDECODABLE: [&str; 5] = ["ac-3", "ac-4", "dts", "ec-3", "mp4a.40.42"];
 
 /// One of the versions of an HLS stream's audio.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Rendition {
     /// Its name, if the playlist gives one.
@@ -101,7 +101,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Rendition>> {
 pub(crate) fn check(renditions: &[Rendition], index: usize) -> Result<()> {
     let count = renditions.len();
     ensure!(count > 0, InvalidSetting, "it has no renditions to choose from");
-    ensure!(index < count, InvalidSetting, "it has renditions 0 to {}, and no {index}", count - 1);
+    ensure!(index < count, InvalidSetting, "it has no such rendition, since it has only {count}");
     Ok(())
 }
 

@@ -45,7 +45,7 @@ pub(super) fn attribute<'a>(list: &'a str, wanted: &str) -> Option<&'a str> {
 
 /// The playlist with each URI replaced. Comments are left out, as is whatever else could point to a server.
 #[cfg(feature = "cache")]
-pub(crate) fn rewrite(text: &str, mut replace: impl FnMut(&str) -> String) -> crate::Result<String> {
+pub(crate) fn rewrite(text: &str, mut replace: impl FnMut(&str) -> String) -> crate::error::Result<String> {
     let mut rewritten = String::new();
     for (tag, value) in lines(text).filter(|(tag, _)| tag.is_empty() || tag.starts_with("#EXT")) {
         rewritten += &match attribute(value, "URI") {

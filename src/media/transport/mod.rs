@@ -168,7 +168,7 @@ impl Transport {
             volume: self.control.volume(),
             speed: self.speed,
             repeat: self.order.repeat,
-            shuffle: self.order.is_shuffled(),
+            is_shuffled: self.order.is_shuffled(),
             failures: self.failures,
         }
     }

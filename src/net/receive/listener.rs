@@ -10,7 +10,7 @@ use std::{
         atomic::Ordering::{Relaxed, SeqCst},
     },
     task::{Context, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use futures_core::Stream;
@@ -30,7 +30,7 @@ use crate::{
     ring::{Waiter, lock},
 };
 
-const LONGEST_CHUNK_MS: u64 = 100;
+const LONGEST_CHUNK: Duration = Duration::from_millis(100);
 
 /// Settings for a [`Listener`].
 #[derive(Clone, Debug)]
@@ -39,12 +39,13 @@ pub struct ListenBuilder {
     connection: Connection,
     rate: Option<u32>,
     channels: Option<usize>,
+    max_chunk: Duration,
     once: bool,
 }
 
 impl ListenBuilder {
     pub(crate) fn new(connection: Connection) -> Self {
-        Self { connection, rate: None, channels: None, once: false }
+        Self { connection, rate: None, channels: None, max_chunk: LONGEST_CHUNK, once: false }
     }
 
     /// The format of the chunks. The default is that of the first stream.
@@ -62,6 +63,12 @@ impl ListenBuilder {
         Self { channels: Some(channels), ..self }
     }
 
+    /// The longest chunk, up to the default of 100 ms. A chunk counts as heard when it is taken, so shorter
+    /// ones tell senders more exactly.
+    pub fn max_chunk(self, max_chunk: Duration) -> Self {
+        Self { max_chunk, ..self }
+    }
+
     /// Ends when there has been a sender and none is left. It fails if a lossless one broke off.
     pub fn once(self) -> Self {
         Self { once: true, ..self }
@@ -69,14 +76,19 @@ impl ListenBuilder {
 
     /// Starts receiving chunks of `i16` or `f32`. What is sent after this completes will arrive.
     pub async fn start<S: Sample>(self) -> Result<Listener<S>> {
-        let Self { connection, rate, channels, once } = self;
-        Format::new(rate.unwrap_or(48_000), channels.unwrap_or(1))?;
+        let Self { connection, rate, channels, max_chunk, once } = self;
+        Format::new(rate.unwrap_or(48_000), channels.unwrap_or(1))?.setting(
+            "chunk",
+            max_chunk,
+            LONGEST_CHUNK,
+        )?;
         let (reception, mix) = (Reception::new(), SharedMix::default());
         let ear = ChunkEar { reception: reception.clone(), mix: mix.clone(), rate, channels, next_id: 0 };
         let control = ListenControl { reception: reception.clone() };
         let listener = Listener {
             control,
             mix,
+            max_chunk,
             waiter: Waiter::default(),
             _connection: connection.clone(),
             samples: PhantomData,
@@ -94,6 +106,7 @@ impl ListenBuilder {
 pub struct Listener<S> {
     control: ListenControl,
     mix: SharedMix,
+    max_chunk: Duration,
     waiter: Waiter,
     _connection: Connection,
     samples: PhantomData<S>,
@@ -115,14 +128,14 @@ impl<S: Sample> Stream for Listener<S> {
     type Item = Chunk<S>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Chunk<S>>> {
-        let Self { control: ListenControl { reception }, mix, waiter, .. } = &mut *self;
+        let Self { control: ListenControl { reception }, mix, max_chunk, waiter, .. } = &mut *self;
         waiter.poll(&reception.signal, cx, || {
             if reception.ending.get().is_some() {
                 return Poll::Ready(None);
             } else if reception.is_paused.load(SeqCst) {
                 return Poll::Pending;
             }
-            let chunk = lock(mix).as_mut().and_then(|mix| mix.take(reception.volume()));
+            let chunk = lock(mix).as_mut().and_then(|mix| mix.take(*max_chunk, reception.volume()));
             chunk
                 .inspect(|_| reception.connection.wake())
                 .map_or(Poll::Pending, |chunk| Poll::Ready(Some(chunk)))
@@ -154,9 +167,9 @@ struct Mix {
 }
 
 impl Mix {
-    fn take<S: Sample>(&mut self, volume: f32) -> Option<Chunk<S>> {
+    fn take<S: Sample>(&mut self, longest: Duration, volume: f32) -> Option<Chunk<S>> {
         let format = self.mixdown.format();
-        self.mixdown.mix(Instant::now(), format.millis(LONGEST_CHUNK_MS), &mut self.mixed);
+        self.mixdown.mix(Instant::now(), format.frames(longest).max(1) as usize, &mut self.mixed);
         if self.position == 0 {
             self.gain.jump_to(volume);
         }

@@ -124,7 +124,7 @@ impl Receiving {
     pub fn handle(&mut self, message: Message, say: Say<'_>, now: Instant) {
         match message {
             Message::Listening => (self.is_listening, self.is_paused) = (true, false),
-            Message::Begin { stream, description } if self.is_listening && self.failure.is_none() => {
+            Message::Start { stream, description } if self.is_listening && self.failure.is_none() => {
                 let result = self.begin(stream, &description);
                 self.check(result);
             }

@@ -70,10 +70,11 @@ impl Receiver {
 
     fn accept(&mut self, media: Media, now: Instant) -> Option<(u32, Packet)> {
         if !self.streams.contains_key(&media.ssrc) {
-            let source = Source::new(self.format, &media).filter(|_| self.streams.len() < MOST_SOURCES)?;
+            let source =
+                Source::new(self.format.clone(), &media).filter(|_| self.streams.len() < MOST_SOURCES)?;
             self.next_id = self.next_id.wrapping_add(1);
             let description = Description::new(source.format, source.codec, Delivery::Live, Source::START);
-            self.news.push_back(Incoming::Message(Message::Begin { stream: self.next_id, description }));
+            self.news.push_back(Incoming::Message(Message::Start { stream: self.next_id, description }));
             self.streams.insert(
                 media.ssrc,
                 Stream { id: self.next_id, source, ends_at: now, has_said_goodbye: false },

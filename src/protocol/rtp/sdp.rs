@@ -24,7 +24,7 @@ const NAMES: [(&str, Codec); 4] = [
 ];
 
 /// What an RTP stream carries. The datagrams do not say, so both ends must agree, often through SDP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RtpFormat {
     pub(crate) codec: Codec,
     /// Its rate is that of the timestamps.

@@ -159,7 +159,7 @@ impl Transport for Phone {
                 let description =
                     Description::new(twilio::format(), Codec::Pcm(Encoding::Mulaw), Delivery::Live, 0);
                 self.answer(Message::Listening);
-                self.answer(Message::Begin { stream: CALLER, description });
+                self.answer(Message::Start { stream: CALLER, description });
                 self.has_begun = true;
             }
             Message::Clear { stream, position } => {

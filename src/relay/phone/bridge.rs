@@ -147,7 +147,7 @@ impl Bridge {
 
     fn follow(&mut self, event: Message) {
         match event {
-            Message::Begin { stream, description } => drop(self.heard.insert(stream, description.position)),
+            Message::Start { stream, description } => drop(self.heard.insert(stream, description.position)),
             Message::End { stream, .. } => drop(self.heard.remove(&stream)),
             Message::Clear { stream, position } => self.clear(stream, position),
             _ => {}

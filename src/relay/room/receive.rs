@@ -64,7 +64,7 @@ impl Room {
             Message::Publish { request, description } if !is_node => {
                 self.answer_publish(from, request, description)
             }
-            Message::Begin { stream, description }
+            Message::Start { stream, description }
                 if is_node && member.unanswered == 0 && self.local_listeners > 0 =>
             {
                 if let Err(refusal) = self.publish(from, Some(stream), description) {

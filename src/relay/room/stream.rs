@@ -80,7 +80,7 @@ impl Stream {
         }
         let (mut description, position) = (self.description.clone(), self.flow.position());
         description.position = position;
-        member.tell(&Message::Begin { stream: self.id, description });
+        member.tell(&Message::Start { stream: self.id, description });
         if !member.is_plain() {
             self.flow.join(id);
             self.audience.push((id, member.mailbox.clone()));

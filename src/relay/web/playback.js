@@ -151,7 +151,7 @@ export class Stream {
   }
 }
 
-/** Plays everyone else. Its events are `began` and `ended`, with the {@link Stream} as their `detail`. */
+/** Plays everyone else. Its events are `started` and `ended`, with the {@link Stream} as their `detail`. */
 export class Playback extends EventTarget {
   /** The streams that are playing. @type {Set<Stream>} */
   streams = new Set();
@@ -229,8 +229,8 @@ export class Playback extends EventTarget {
       this.#isListening = true;
       if (this.#isPaused) this.#say({ type: "pause" });
       this.#beginning.resolve();
-    } else if (message.type === "begin" && this.#isListening) {
-      this.#begin(message.stream, /** @type {import("./wire.js").Description} */ (message));
+    } else if (message.type === "start" && this.#isListening) {
+      this.#start(message.stream, /** @type {import("./wire.js").Description} */ (message));
     } else if (message.type === "mark") {
       stream?.mark(message.position);
     } else if (message.type === "clear") {
@@ -261,13 +261,13 @@ export class Playback extends EventTarget {
   }
 
   /** @param {number} id @param {import("./wire.js").Description} description */
-  #begin(id, description) {
+  #start(id, description) {
     const stream = new Stream(id, description, this.#gain, this.#say, () => {
       if (this.streams.delete(stream)) this.dispatchEvent(new CustomEvent("ended", { detail: stream }));
     });
     stream.pause(this.#isPaused);
     this.#open.set(id, stream);
     this.streams.add(stream);
-    this.dispatchEvent(new CustomEvent("began", { detail: stream }));
+    this.dispatchEvent(new CustomEvent("started", { detail: stream }));
   }
 }

@@ -75,7 +75,11 @@ impl HttpSource {
     }
 
     /// Asks once, for no body. If the server still has this version, returns for how long that is good.
-    pub(crate) fn confirm(&self, version: &str, length: Option<u64>) -> crate::Result<Option<Duration>> {
+    pub(crate) fn confirm(
+        &self,
+        version: &str,
+        length: Option<u64>,
+    ) -> crate::error::Result<Option<Duration>> {
         let answer = request::fetch(self, 0, Some(version)).map_err(request::Setback::into_cause)?;
         let is_as_long = answer.length.zip(length).is_none_or(|(now, then)| now == then);
         Ok((answer.version.as_deref() == Some(version) && is_as_long).then_some(answer.lifetime))

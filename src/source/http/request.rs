@@ -77,11 +77,11 @@ pub(super) fn fetch(source: &HttpSource, offset: u64, known: Option<&str>) -> Re
                 *lock(&source.landed) = Some(url);
                 return Ok(describe(response, offset)?);
             }
-            (401 | 403, _) => return Err(refusal(crate::ErrorKind::Denied).into()),
+            (401 | 403, _) => return Err(refusal(crate::error::ErrorKind::Denied).into()),
             (408 | 429 | 500 | 502..=599, _) => {
-                return Err(Setback::Busy(refusal(crate::ErrorKind::Network)));
+                return Err(Setback::Busy(refusal(crate::error::ErrorKind::Network)));
             }
-            _ => return Err(refusal(crate::ErrorKind::Network).into()),
+            _ => return Err(refusal(crate::error::ErrorKind::Network).into()),
         }
     }
     Err(error!(Limit, "it redirects more than {MOST_REDIRECTS} times").into())

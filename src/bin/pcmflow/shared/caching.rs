@@ -108,7 +108,7 @@ impl Caching {
         match cache.stats() {
             Ok(counts) => {
                 counts.warning.into_iter().for_each(|warning| tell(format_args!("warning: {warning}")));
-                stats.set("cache", json!({ "fetched": counts.fetched, "evicted": counts.evicted, "bypassed": counts.bypassed }));
+                stats.set("cache", json!({ "bytes_fetched": counts.bytes_fetched, "evictions": counts.evictions, "bypasses": counts.bypasses }));
             }
             Err(cause) => tell(format_args!("warning: {cause}")),
         }

@@ -54,6 +54,14 @@ pub fn bitrate(text: &str) -> Result<u32, String> {
         .ok_or_else(|| "expected bits a second, such as 32k or 32000".into())
 }
 
+/// A rendition's number, counted from 1, as its index.
+pub fn rendition(text: &str) -> Result<usize, String> {
+    text.parse::<usize>()
+        .ok()
+        .and_then(|number| number.checked_sub(1))
+        .ok_or("renditions are counted from 1".into())
+}
+
 pub fn size(text: &str) -> Result<u64, String> {
     let (kib, mib, gib) = (1_024.0, 1_048_576.0, 1_073_741_824.0);
     let units = [

@@ -29,8 +29,8 @@ pub struct Args {
         requires = "urls"
     )]
     priority: i32,
-    /// Keep this rendition of an HLS stream [default: the best]
-    #[arg(long, value_name = "NUMBER", requires = "urls")]
+    /// Keep this rendition of an HLS stream, counted from 1 [default: the best]
+    #[arg(long, value_name = "NUMBER", requires = "urls", value_parser = flags::rendition)]
     rendition: Option<usize>,
     /// Follow a live HLS stream for this much audio [default: what its playlist lists]
     #[arg(long, value_name = "TIME", value_parser = flags::duration, requires = "urls")]
@@ -61,9 +61,9 @@ pub async fn run(cache: &Cache, args: Args) -> Outcome {
     let statuses = statuses(&downloads, &keys)?;
     let cause = |key: &String| match statuses.iter().find(|status| status.key == *key) {
         None => Some("it was removed".into()),
-        Some(status) if status.state == DownloadState::Done => None,
+        Some(status) if status.state == DownloadState::Complete => None,
         Some(status) if status.needs_source => Some("its URL was not stored, so give it again".into()),
-        Some(status) => Some(status.failure.clone().unwrap_or("it was paused".into())),
+        Some(status) => Some(status.error.clone().unwrap_or("it was paused".into())),
     };
     let mut failures: Vec<_> =
         keys.iter().filter_map(|key| Some(format!("{key}: {}", cause(key)?))).collect();
@@ -95,7 +95,7 @@ async fn show_progress(downloads: &Downloads, keys: &HashSet<String>) {
     while tokio::time::timeout(REFRESH, downloads.idle()).await.is_err() {
         if let Some(all) = (!bar.is_hidden()).then(|| statuses(downloads, keys).ok()).flatten() {
             let progress: f64 = all.iter().filter_map(|status| status.progress).sum();
-            let done = all.iter().filter(|status| status.state == DownloadState::Done).count();
+            let done = all.iter().filter(|status| status.state == DownloadState::Complete).count();
             bar.set_position((1e3 * progress / keys.len() as f64) as u64);
             bar.set_message(format!(
                 "{}, {done} of {} done",

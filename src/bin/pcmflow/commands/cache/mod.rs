@@ -112,7 +112,7 @@ fn list(cache: &Cache) -> Outcome {
         let share = if entry.is_complete { Some(100.0) } else { share.map(|share| (100.0 * share).floor()) };
         let state = match download.map(|status| status.state) {
             None => "cached",
-            Some(DownloadState::Done) => "pinned",
+            Some(DownloadState::Complete) => "pinned",
             Some(DownloadState::Paused) => "paused",
             Some(DownloadState::Failed) => "failed",
             Some(_) => "queued",

@@ -87,7 +87,7 @@ fn obey(player: &MediaPlayer, recent: [u8; 3]) {
         [.., b'['] => drop(player.set_speed(stepped(status.speed, -1.0))),
         [.., b'n'] => player.next(),
         [.., b'p'] => player.previous(),
-        [.., b's'] => player.set_shuffle(!status.shuffle),
+        [.., b's'] => player.set_shuffle(!status.is_shuffled),
         [.., b'r'] => player.set_repeat(match status.repeat {
             Repeat::Off => Repeat::All,
             Repeat::All => Repeat::One,

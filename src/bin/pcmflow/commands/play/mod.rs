@@ -57,8 +57,8 @@ pub struct Args {
     /// Play one item, or all of them, over and over
     #[arg(long)]
     repeat: Option<RepeatName>,
-    /// Play this rendition of an HLS stream [default: by the speed of the network]
-    #[arg(long, value_name = "NUMBER")]
+    /// Play this rendition of an HLS stream, counted from 1 [default: by the speed of the network]
+    #[arg(long, value_name = "NUMBER", value_parser = flags::rendition)]
     rendition: Option<usize>,
     /// List an HLS stream's renditions, and play nothing
     #[arg(long, conflicts_with_all = ["rendition", "to"])]
@@ -208,7 +208,7 @@ fn reading(player: MediaPlayer) -> impl FnMut() -> Reading {
             (status.state == MediaState::Loading, "loading".into()),
             (status.speed != 1.0, format!("{:.1}×", status.speed)),
             (status.volume != 1.0, format!("{:.0}%", 100.0 * status.volume)),
-            (status.shuffle, "shuffle".into()),
+            (status.is_shuffled, "shuffle".into()),
             (status.repeat != Repeat::Off, format!("repeat {:?}", status.repeat).to_lowercase()),
         ];
         let marks: String = marks.iter().filter(|mark| mark.0).map(|mark| format!("[{}] ", mark.1)).collect();

@@ -19,13 +19,13 @@ pub async fn list(inputs: &[PathBuf], web: Web) -> Outcome {
     if renditions.is_empty() {
         return Err(Failure::failed(format_args!("{name}: it has no renditions to choose from")));
     }
-    renditions.iter().enumerate().try_for_each(|(index, rendition)| {
+    renditions.iter().zip(1..).try_for_each(|(rendition, number)| {
         let kilobits = rendition.bandwidth.map(|bits| format!("{} kbit/s", bits / 1_000));
         let [kilobits, codecs, language, name] =
             [&kilobits, &rendition.codecs, &rendition.language, &rendition.name]
                 .map(|text| text.as_deref().unwrap_or("-"));
         print(
-            format!("{index:<3} {kilobits:>12}  {codecs:<11} {language:<5} {name}")
+            format!("{number:<3} {kilobits:>12}  {codecs:<11} {language:<5} {name}")
                 .replace(char::is_control, " "),
         )
     })

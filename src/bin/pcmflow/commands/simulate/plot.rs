@@ -50,7 +50,7 @@ impl Plot {
     pub fn add(&mut self, step: &SimulationStep<'_>) {
         if step.time >= self.next {
             self.next = step.time + self.interval;
-            self.target.push((step.time.as_secs_f64(), step.target.map(milliseconds)));
+            self.target.push((step.time.as_secs_f64(), step.target_delay.map(milliseconds)));
             self.delay.push((step.time.as_secs_f64(), step.delay.map(milliseconds)));
         }
     }
