@@ -1,7 +1,11 @@
-.PHONY: demo test lint
+.PHONY: demo test lint bench c api packaging
 
+# The same packages everywhere, so that dependencies are built once.
+PACKAGES = --locked -p pcmflow -p pcmflow-ffi
 # `make lint` builds each of these alone.
-FEATURES = device file media http cache system-controls voice net agent relay tls nats neural
+FEATURES = device file media http cache system-controls voice net agent relay tls nats cli neural
+# With an example, rustdoc sees the dependencies that clippy has checked already.
+RUSTDOC = RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --example record
 
 demo:
 	@scripts/install-packages build
@@ -11,21 +15,42 @@ demo:
 # waits for the lock that CI holds while it lints.
 test:
 	@scripts/install-packages test
-	cargo test --locked --tests --no-fail-fast -- --test-threads=3
+	cargo build $(PACKAGES) --lib --tests
+	cargo test $(PACKAGES) --tests --no-fail-fast -- --test-threads=3
+	.venv/bin/python -m unittest discover -s ffi/tests
 	flock Makefile npm test
-	cargo test --locked --doc
+	cargo test $(PACKAGES) --doc
 
-# With an example, rustdoc sees the dependencies that clippy has checked already.
 lint:
 	@scripts/install-packages lint
-	shellcheck .ci/* scripts/*
+	shellcheck .ci/* $(filter-out %.py,$(wildcard scripts/*))
 	npm run --silent lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
-	.venv/bin/mypy benches examples
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps --lib --example record
-	for feature in "" $(FEATURES); do \
-		cargo clippy --locked --no-default-features --features "$$feature" -- -D warnings || exit; \
+	.venv/bin/mypy benches examples scripts ffi/examples
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings --cfg fuzzing
+	$(RUSTDOC)
+	.venv/bin/python scripts/public_api.py
+	for feature in $(FEATURES:%=--features=%) $(if $(FEATURES),--features=); do \
+		cargo clippy --locked --no-default-features $$feature -- -D warnings || exit; \
 	done
+
+# About 40 minutes. ONLY="mixing latency" runs some.
+bench:
+	@scripts/install-packages bench
+	.venv/bin/python benches/report.py $(ONLY)
+
+# target/release/libpcmflow.so and libpcmflow.a, for ffi/include/pcmflow.h.
+c:
+	@scripts/install-packages build
+	cargo build --locked --release -p pcmflow-ffi
+
+# Records additions to the public API, the flags and the C header.
+api:
+	$(RUSTDOC)
+	python3 scripts/public_api.py --write
+	PCMFLOW_WRITE_API=1 cargo test $(PACKAGES) --lib --bins the_listed_
+
+packaging:
+	scripts/check-packaging $(FEATURES)

@@ -98,13 +98,12 @@ fn stages(voices: &[Vec<f32>; 2]) {
 
 fn rooms(voices: &[Vec<f32>; 2]) {
     println!(
-        "\n| stages | agent | echo delay, ms | echo down in 2-12 s, dB | in the worst second | false alarms in 5 min | person found after, ms: median | worst |"
+        "\n| stages | echo down in 2 to 12 s, dB | in the worst second | false alarms | person found after: median, ms | worst |"
     );
-    println!("|---|---|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|");
     for (name, options) in [STAGES[1], STAGES[4]] {
-        for (which, [speech, person]) in
-            [("first", [&voices[0], &voices[1]]), ("second", [&voices[1], &voices[0]])]
-        {
+        let mut runs = Vec::new();
+        for [speech, person] in [[&voices[0], &voices[1]], [&voices[1], &voices[0]]] {
             for delay in [20, 80, 200] {
                 let acoustics = Acoustics::with_delay(delay);
                 let mut agent = Agent::new(acoustics, options, speech);
@@ -127,13 +126,16 @@ fn rooms(voices: &[Vec<f32>; 2]) {
                     found
                 };
                 let found: Vec<_> = (0..20).map(&mut interrupt).collect();
-                let [slowest, usual] = [*found.iter().max().unwrap(), median(found)].map(|time| {
-                    if time == Duration::MAX { "never".into() } else { time.as_millis().to_string() }
-                });
-                println!(
-                    "| {name} | {which} | {delay} | {early:.0} | {worst:.0} | {alarms} | {usual} | {slowest} |"
-                );
+                let [slowest, usual] = [*found.iter().max().unwrap(), median(found)]
+                    .map(|time| if time == Duration::MAX { f64::INFINITY } else { time.as_secs_f64() * 1e3 });
+                runs.push([early, worst, alarms as f64, usual, slowest]);
             }
         }
+        let range = |column: usize| {
+            let [least, most] = [f64::min, f64::max]
+                .map(|pick| runs.iter().map(|run| run[column].round()).reduce(pick).unwrap());
+            if least == most { format!("{least}") } else { format!("{least} to {most}") }
+        };
+        println!("| {name} | {} |", [0, 1, 2, 3, 4].map(range).join(" | "));
     }
 }
