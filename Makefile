@@ -5,7 +5,7 @@ PACKAGES = --locked -p pcmflow -p pcmflow-ffi
 # `make lint` builds each of these alone.
 FEATURES = device file media http cache system-controls voice net agent relay tls nats cli neural
 # With an example, rustdoc sees the dependencies that clippy has checked already.
-RUSTDOC = RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --example record
+RUSTDOC = RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --example record
 
 demo:
 	@scripts/install-packages build
@@ -21,6 +21,7 @@ test:
 	flock Makefile npm test
 	cargo test $(PACKAGES) --doc
 
+# Checking the fuzz targets needs no libFuzzer, so it is not built.
 lint:
 	@scripts/install-packages lint
 	shellcheck .ci/* $(filter-out %.py,$(wildcard scripts/*))
@@ -29,7 +30,7 @@ lint:
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy benches examples scripts ffi/examples
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings --cfg fuzzing
+	CUSTOM_LIBFUZZER_PATH=unused/libfuzzer.a cargo clippy --locked --workspace --all-targets -- -D warnings --cfg fuzzing
 	$(RUSTDOC)
 	.venv/bin/python scripts/public_api.py
 	for feature in $(FEATURES:%=--features=%) $(if $(FEATURES),--features=); do \

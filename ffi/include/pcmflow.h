@@ -7,12 +7,15 @@
 // - A stopped or closed handle stays valid until it is freed.
 // - Strings are UTF-8. Audio is interleaved unless a name says planar, and is counted in frames.
 // - A time-out of 0 does not wait, and PCMFLOW_FOREVER has no end.
+// - The child of a fork() may not use the library if its parent has.
 
 #ifndef PCMFLOW_H
 #define PCMFLOW_H
 
 #include <stddef.h>
 #include <stdint.h>
+
+#define PCMFLOW_FOREVER UINT32_MAX
 
 // For a recorder: takes what the engine plays out of the microphone's audio.
 #define PCMFLOW_CANCEL_ECHO 1
@@ -26,7 +29,8 @@
 // For publishing: 16-bit PCM in place of Opus.
 #define PCMFLOW_PCM 8
 
-// For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery.
+// For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery. In an
+// empty room it waits. The samples are exact only with PCMFLOW_PCM.
 #define PCMFLOW_LOSSLESS 16
 
 // For playing and listening: end when there has been a sender and none is left.
@@ -35,11 +39,15 @@
 // For playing: never stretch live audio audibly, at the cost of more delay.
 #define PCMFLOW_MUSIC 64
 
-// As a time-out: wait for as long as it takes.
-#define PCMFLOW_FOREVER 4294967295
+// For publishing a microphone: live audio is sent at once. Otherwise it is held to real time, as a file needs.
+#define PCMFLOW_UNPACED 128
 
 // How a call went. Later versions may add values.
-typedef enum {
+enum PcmflowStatus
+#if defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+  : int32_t
+#endif // defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+ {
   PCMFLOW_OK = 0,
   // The wait ran out. The handle still works.
   PCMFLOW_TIMED_OUT = 1,
@@ -67,7 +75,14 @@ typedef enum {
   PCMFLOW_IO = 12,
   // A bug in pcmflow. Free the handle.
   PCMFLOW_INTERNAL = 13,
-} PcmflowStatus;
+};
+#ifndef __cplusplus
+#if __STDC_VERSION__ >= 202311L
+typedef enum PcmflowStatus PcmflowStatus;
+#else
+typedef int32_t PcmflowStatus;
+#endif // __STDC_VERSION__ >= 202311L
+#endif // __cplusplus
 
 // One output and one input, shared by up to 256 players and 256 recorders.
 typedef struct PcmflowEngine PcmflowEngine;
@@ -189,33 +204,37 @@ PcmflowStatus pcmflow_push_f32(const PcmflowFeed *feed, const float *samples, si
 // The same with one buffer for each channel.
 PcmflowStatus pcmflow_push_planar_f32(const PcmflowFeed *feed, const float *const *planes, size_t frames);
 
-// Copies audio in, and waits while 200 ms are queued. After PCMFLOW_TIMED_OUT the first frames may be queued,
-// and pcmflow_position() says how many. A clear meanwhile discards the rest, and gives PCMFLOW_CLEARED.
+// Copies audio in, and waits while 200 ms are queued. `accepted` is NULL, or gets the frames that were taken,
+// which after PCMFLOW_TIMED_OUT may be some. A clear during the call discards the rest, and gives PCMFLOW_CLEARED.
 PcmflowStatus pcmflow_feed_i16(const PcmflowFeed *feed,
                                const int16_t *samples,
                                size_t frames,
-                               uint32_t timeout_ms);
+                               uint32_t timeout_ms,
+                               size_t *accepted);
 
 // The same in floats, from -1 to 1.
 PcmflowStatus pcmflow_feed_f32(const PcmflowFeed *feed,
                                const float *samples,
                                size_t frames,
-                               uint32_t timeout_ms);
+                               uint32_t timeout_ms,
+                               size_t *accepted);
 
 // The same with one buffer for each channel.
 PcmflowStatus pcmflow_feed_planar_f32(const PcmflowFeed *feed,
                                       const float *const *planes,
                                       size_t frames,
-                                      uint32_t timeout_ms);
+                                      uint32_t timeout_ms,
+                                      size_t *accepted);
 
 // Says that the audio so far is complete, and waits until its last frame is heard. More may follow.
-PcmflowStatus pcmflow_drain(const PcmflowFeed *feed, uint32_t timeout_ms);
+PcmflowStatus pcmflow_feed_drain(const PcmflowFeed *feed, uint32_t timeout_ms);
 
-// Drains, then closes in good order, so that a room is told. After PCMFLOW_TIMED_OUT it may be called again.
-PcmflowStatus pcmflow_finish(const PcmflowFeed *feed, uint32_t timeout_ms);
+// Drains, then closes in good order, so that a room is told. It takes no more audio from then on.
+// After PCMFLOW_TIMED_OUT, call it again.
+PcmflowStatus pcmflow_feed_finish(const PcmflowFeed *feed, uint32_t timeout_ms);
 
 // Marks the end of the audio accepted so far.
-PcmflowStatus pcmflow_mark(const PcmflowFeed *feed, PcmflowMark **mark);
+PcmflowStatus pcmflow_feed_mark(const PcmflowFeed *feed, PcmflowMark **mark);
 
 // Waits for the audio before a mark: PCMFLOW_OK if it was heard, and PCMFLOW_CLEARED if a clear cut it off.
 PcmflowStatus pcmflow_mark_wait(const PcmflowMark *mark, uint32_t timeout_ms);
@@ -224,26 +243,30 @@ PcmflowStatus pcmflow_mark_wait(const PcmflowMark *mark, uint32_t timeout_ms);
 void pcmflow_mark_free(PcmflowMark *mark);
 
 // Discards all that is not yet heard, with a short fade. `since` is NULL or a mark of this feed. With a `cut`
-// it waits for the count, which for a room is a round trip.
-PcmflowStatus pcmflow_clear(const PcmflowFeed *feed, const PcmflowMark *since, PcmflowCut *cut);
+// it waits for the count. A player's is there at once. A room's takes a round trip, and if the relay is silent
+// for 3 s it is the least that was heard. The clear is made even if the wait runs out.
+PcmflowStatus pcmflow_feed_clear(const PcmflowFeed *feed,
+                                 const PcmflowMark *since,
+                                 uint32_t timeout_ms,
+                                 PcmflowCut *cut);
 
 // Holds the queued audio back, and loses none of it.
-PcmflowStatus pcmflow_pause(const PcmflowFeed *feed);
+PcmflowStatus pcmflow_feed_pause(const PcmflowFeed *feed);
 
 // Goes on from the frame at which it paused.
-PcmflowStatus pcmflow_resume(const PcmflowFeed *feed);
+PcmflowStatus pcmflow_feed_resume(const PcmflowFeed *feed);
 
 // Ramps to a gain from 0 to 16.
-PcmflowStatus pcmflow_set_volume(const PcmflowFeed *feed, float volume);
+PcmflowStatus pcmflow_feed_set_volume(const PcmflowFeed *feed, float volume);
 
 // How many frames have been accepted, heard and cleared.
-PcmflowStatus pcmflow_position(const PcmflowFeed *feed, PcmflowPosition *position);
+PcmflowStatus pcmflow_feed_position(const PcmflowFeed *feed, PcmflowPosition *position);
 
 // The counts of trouble so far.
 PcmflowStatus pcmflow_feed_stats(const PcmflowFeed *feed, PcmflowFeedStats *stats);
 
 // Clears and closes the feed, which ends other threads' waits with PCMFLOW_CLOSED.
-PcmflowStatus pcmflow_stop(const PcmflowFeed *feed);
+PcmflowStatus pcmflow_feed_stop(const PcmflowFeed *feed);
 
 // Stops the feed, so drain or finish it first if its audio should be heard.
 void pcmflow_feed_free(PcmflowFeed *feed);
@@ -304,32 +327,51 @@ PcmflowStatus pcmflow_reader_losses(const PcmflowReader *reader, PcmflowLosses *
 // Stops the reader and frees it.
 void pcmflow_reader_free(PcmflowReader *reader);
 
-// Joins `ws://HOST:PORT/rooms/NAME` or `wss://`, and waits up to 10 s for the relay. `token` may be NULL.
-PcmflowStatus pcmflow_room_join(const char *url, const char *token, PcmflowRoom **room);
+// Joins `ws://HOST:PORT/rooms/NAME` or `wss://`, with a `token` that may be NULL. This and the calls that
+// start something in a room wait for the relay, and are abandoned if that wait runs out.
+PcmflowStatus pcmflow_room_join(const char *url, const char *token, uint32_t timeout_ms, PcmflowRoom **room);
 
-// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM and PCMFLOW_LOSSLESS.
+// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM, PCMFLOW_LOSSLESS and PCMFLOW_UNPACED.
 PcmflowStatus pcmflow_room_publish(const PcmflowRoom *room,
                                    PcmflowFormat format,
                                    uint32_t flags,
+                                   uint32_t timeout_ms,
                                    PcmflowFeed **publisher);
 
-// Starts reading the mix of everyone else, in chunks of up to 100 ms. `flags` is 0 or PCMFLOW_ONCE. A
-// connection listens or plays, once at a time.
+// Starts reading the mix of everyone else, in chunks of up to `chunk_frames`, which is 100 ms at most. A chunk
+// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_ONCE. A connection listens or plays,
+// once at a time.
 PcmflowStatus pcmflow_room_listen(const PcmflowRoom *room,
                                   PcmflowFormat format,
+                                  size_t chunk_frames,
                                   uint32_t flags,
+                                  uint32_t timeout_ms,
                                   PcmflowReader **listener);
 
 // Starts playing everyone else through an engine. `flags` is 0, or any of PCMFLOW_ONCE and PCMFLOW_MUSIC.
 PcmflowStatus pcmflow_room_play(const PcmflowRoom *room,
                                 const PcmflowEngine *engine,
                                 uint32_t flags,
+                                uint32_t timeout_ms,
                                 PcmflowPlayback **playback);
 
-// Leaves the room, which stops its feeds, reader and playback. It waits up to a second for the relay.
+// Leaves the room, which stops its feeds, reader and playback, and ends other threads' waits. It waits up to a
+// second for the relay.
+PcmflowStatus pcmflow_room_close(const PcmflowRoom *room);
+
+// Closes the room and frees it.
 void pcmflow_room_free(PcmflowRoom *room);
 
-// Waits until the playback ends, by PCMFLOW_ONCE or with an error.
+// Holds lossless senders back. Live audio passes unheard.
+PcmflowStatus pcmflow_playback_pause(const PcmflowPlayback *playback);
+
+// Goes on after a pause.
+PcmflowStatus pcmflow_playback_resume(const PcmflowPlayback *playback);
+
+// Ends the playback, and so another thread's wait.
+PcmflowStatus pcmflow_playback_stop(const PcmflowPlayback *playback);
+
+// Waits until the playback ends: by a stop, by PCMFLOW_ONCE, or with an error.
 PcmflowStatus pcmflow_playback_wait(const PcmflowPlayback *playback, uint32_t timeout_ms);
 
 // Ramps every stream to a gain from 0 to 16.

@@ -7,7 +7,8 @@ use multiversion::multiversion;
 /// Louder samples are clamped to this, so that any mix of them stays finite.
 const LOUDEST: f32 = 65_536.0;
 const I16_SCALE: f32 = 32_768.0;
-/// From 256 to 512, floats are one 16-bit step apart, so adding this rounds a sample. Unlike `as`, it vectorises.
+/// From 256 to 512, floats are one 16-bit step apart, so adding this leaves a sample in the low bits.
+/// Unlike `as`, it vectorises.
 const ROUNDER: f32 = 384.0;
 /// Reductions keep this many partial results, since the compiler may not reorder float sums.
 const LANES: usize = 16;
@@ -33,8 +34,8 @@ pub(crate) fn finite(sample: f32) -> f32 {
 
 #[inline(always)]
 pub(crate) fn narrow(sample: f32) -> i16 {
-    let steps = greater(sample + ROUNDER, 0.0).to_bits().cast_signed() - ROUNDER.to_bits().cast_signed();
-    (if sample.is_nan() { 0 } else { steps }).clamp(i16::MIN.into(), i16::MAX.into()) as i16
+    let rounded = ROUNDER + if sample.is_nan() { 0.0 } else { sample };
+    rounded.clamp(ROUNDER - 1.0, ROUNDER + widen(i16::MAX)).to_bits() as i16
 }
 
 #[inline(always)]
@@ -210,7 +211,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let ties = (-40_000..40_000).map(|step| (step as f32 + 0.5) / 32_768.0);
         let edges = [f32::INFINITY, f32::NEG_INFINITY, f32::NAN, -ROUNDER, -0.0];
-        let input: Vec<_> = (0..100_000).map(|_| f32::from_bits(random.u32(..))).chain(ties).chain(edges).collect();
+        let input: Vec<_> =
+            (0..100_000).map(|_| f32::from_bits(random.u32(..))).chain(ties).chain(edges).collect();
         let mut narrowed = vec![0; input.len()];
         f32_to_i16(&input, &mut narrowed);
         assert!(input.iter().map(|sample| (sample * 32_768.0).round_ties_even() as i16).eq(narrowed));

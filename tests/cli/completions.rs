@@ -10,7 +10,7 @@ fn bash_completes_commands_flags_and_their_values() {
         [("li", "listen"), ("cache get --par", "--parallel"), ("listen --profile m", "music")]
     {
         let script = format!(
-            "source script; COMP_WORDS=(pcmflow {line}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+            "source ./script; COMP_WORDS=(pcmflow {line}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
              _pcmflow pcmflow ${{COMP_WORDS[-1]}} ${{COMP_WORDS[-2]}}; echo -n ${{COMPREPLY[@]}}"
         );
         assert_eq!(output_of(folder.command("bash -c").arg(script)), expected.as_bytes());
