@@ -65,7 +65,7 @@ static void cross_a_room(const char *url) {
   check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), PCMFLOW_FOREVER, &here));
   check(pcmflow_room_join(url, getenv("PCMFLOW_TOKEN"), PCMFLOW_FOREVER, &there));
   check(pcmflow_room_listen(there, MONO, PERIOD, 0, PCMFLOW_FOREVER, &listener));
-  check(pcmflow_room_publish(here, MONO, PCMFLOW_LOSSLESS, PCMFLOW_FOREVER, &voice));
+  check(pcmflow_room_publish(here, MONO, PCMFLOW_FLAG_LOSSLESS, PCMFLOW_FOREVER, &voice));
   check(pcmflow_push_i16(voice, speech, RATE));
 
   // Finishing is done once the listener has read the last frame.

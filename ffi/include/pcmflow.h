@@ -18,29 +18,29 @@
 #define PCMFLOW_FOREVER UINT32_MAX
 
 // For a recorder: takes what the engine plays out of the microphone's audio.
-#define PCMFLOW_CANCEL_ECHO 1
+#define PCMFLOW_FLAG_CANCEL_ECHO 1
 
 // For a recorder: takes steady noise down.
-#define PCMFLOW_SUPPRESS_NOISE 2
+#define PCMFLOW_FLAG_SUPPRESS_NOISE 2
 
 // For a recorder: brings speech to an even level.
-#define PCMFLOW_CONTROL_GAIN 4
+#define PCMFLOW_FLAG_CONTROL_GAIN 4
 
 // For publishing: 16-bit PCM in place of Opus.
-#define PCMFLOW_PCM 8
+#define PCMFLOW_FLAG_PCM 8
 
 // For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery. In an
-// empty room it waits. The samples are exact only with PCMFLOW_PCM.
-#define PCMFLOW_LOSSLESS 16
+// empty room it waits. The samples are exact only with PCMFLOW_FLAG_PCM.
+#define PCMFLOW_FLAG_LOSSLESS 16
 
 // For playing and listening: end when there has been a sender and none is left.
-#define PCMFLOW_ONCE 32
+#define PCMFLOW_FLAG_ONCE 32
 
 // For playing: never stretch live audio audibly, at the cost of more delay.
-#define PCMFLOW_MUSIC 64
+#define PCMFLOW_FLAG_MUSIC 64
 
 // For publishing a microphone: live audio is sent at once. Otherwise it is held to real time, as a file needs.
-#define PCMFLOW_UNPACED 128
+#define PCMFLOW_FLAG_UNPACED 128
 
 // How a call went. Later versions may add values.
 enum PcmflowStatus
@@ -187,8 +187,8 @@ void pcmflow_engine_free(PcmflowEngine *engine);
 // Opens a player. Any format plays on any device.
 PcmflowStatus pcmflow_engine_player(const PcmflowEngine *engine, PcmflowFormat format, PcmflowFeed **player);
 
-// Starts recording chunks of `chunk_frames`. `flags` is 0, or any of PCMFLOW_CANCEL_ECHO,
-// PCMFLOW_SUPPRESS_NOISE and PCMFLOW_CONTROL_GAIN. What is not read within 2 s is dropped and counted.
+// Starts recording chunks of `chunk_frames`. `flags` is 0, or any of PCMFLOW_FLAG_CANCEL_ECHO,
+// PCMFLOW_FLAG_SUPPRESS_NOISE and PCMFLOW_FLAG_CONTROL_GAIN. What is not read within 2 s is dropped and counted.
 PcmflowStatus pcmflow_engine_recorder(const PcmflowEngine *engine,
                                       PcmflowFormat format,
                                       size_t chunk_frames,
@@ -331,7 +331,8 @@ void pcmflow_reader_free(PcmflowReader *reader);
 // start something in a room wait for the relay, and are abandoned if that wait runs out.
 PcmflowStatus pcmflow_room_join(const char *url, const char *token, uint32_t timeout_ms, PcmflowRoom **room);
 
-// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM, PCMFLOW_LOSSLESS and PCMFLOW_UNPACED.
+// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_FLAG_PCM, PCMFLOW_FLAG_LOSSLESS and
+// PCMFLOW_FLAG_UNPACED.
 PcmflowStatus pcmflow_room_publish(const PcmflowRoom *room,
                                    PcmflowFormat format,
                                    uint32_t flags,
@@ -339,7 +340,7 @@ PcmflowStatus pcmflow_room_publish(const PcmflowRoom *room,
                                    PcmflowFeed **publisher);
 
 // Starts reading the mix of everyone else, in chunks of up to `chunk_frames`, which is 100 ms at most. A chunk
-// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_ONCE. A connection listens or plays,
+// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_FLAG_ONCE. A connection listens or plays,
 // once at a time.
 PcmflowStatus pcmflow_room_listen(const PcmflowRoom *room,
                                   PcmflowFormat format,
@@ -348,7 +349,8 @@ PcmflowStatus pcmflow_room_listen(const PcmflowRoom *room,
                                   uint32_t timeout_ms,
                                   PcmflowReader **listener);
 
-// Starts playing everyone else through an engine. `flags` is 0, or any of PCMFLOW_ONCE and PCMFLOW_MUSIC.
+// Starts playing everyone else through an engine. `flags` is 0, or any of PCMFLOW_FLAG_ONCE and
+// PCMFLOW_FLAG_MUSIC.
 PcmflowStatus pcmflow_room_play(const PcmflowRoom *room,
                                 const PcmflowEngine *engine,
                                 uint32_t flags,
@@ -371,7 +373,7 @@ PcmflowStatus pcmflow_playback_resume(const PcmflowPlayback *playback);
 // Ends the playback, and so another thread's wait.
 PcmflowStatus pcmflow_playback_stop(const PcmflowPlayback *playback);
 
-// Waits until the playback ends: by a stop, by PCMFLOW_ONCE, or with an error.
+// Waits until the playback ends: by a stop, by PCMFLOW_FLAG_ONCE, or with an error.
 PcmflowStatus pcmflow_playback_wait(const PcmflowPlayback *playback, uint32_t timeout_ms);
 
 // Ramps every stream to a gain from 0 to 16.

@@ -13,11 +13,11 @@ use crate::{
 };
 
 /// For a recorder: takes what the engine plays out of the microphone's audio.
-pub const PCMFLOW_CANCEL_ECHO: u32 = 1;
+pub const PCMFLOW_FLAG_CANCEL_ECHO: u32 = 1;
 /// For a recorder: takes steady noise down.
-pub const PCMFLOW_SUPPRESS_NOISE: u32 = 2;
+pub const PCMFLOW_FLAG_SUPPRESS_NOISE: u32 = 2;
 /// For a recorder: brings speech to an even level.
-pub const PCMFLOW_CONTROL_GAIN: u32 = 4;
+pub const PCMFLOW_FLAG_CONTROL_GAIN: u32 = 4;
 
 /// One output and one input, shared by up to 256 players and 256 recorders.
 pub struct PcmflowEngine(pub(crate) Engine);
@@ -91,8 +91,8 @@ pub extern "C" fn pcmflow_engine_player(
     create(player, || Ok(PcmflowFeed::new(required(engine, "the engine")?.0.player(format.checked()?)?)))
 }
 
-/// Starts recording chunks of `chunk_frames`. `flags` is 0, or any of PCMFLOW_CANCEL_ECHO,
-/// PCMFLOW_SUPPRESS_NOISE and PCMFLOW_CONTROL_GAIN. What is not read within 2 s is dropped and counted.
+/// Starts recording chunks of `chunk_frames`. `flags` is 0, or any of PCMFLOW_FLAG_CANCEL_ECHO,
+/// PCMFLOW_FLAG_SUPPRESS_NOISE and PCMFLOW_FLAG_CONTROL_GAIN. What is not read within 2 s is dropped and counted.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_engine_recorder(
     engine: Option<&PcmflowEngine>,
@@ -102,16 +102,19 @@ pub extern "C" fn pcmflow_engine_recorder(
     recorder: Option<&mut MaybeUninit<Option<Box<PcmflowReader>>>>,
 ) -> PcmflowStatus {
     create(recorder, || {
-        check_flags(flags, PCMFLOW_CANCEL_ECHO | PCMFLOW_SUPPRESS_NOISE | PCMFLOW_CONTROL_GAIN)?;
+        check_flags(
+            flags,
+            PCMFLOW_FLAG_CANCEL_ECHO | PCMFLOW_FLAG_SUPPRESS_NOISE | PCMFLOW_FLAG_CONTROL_GAIN,
+        )?;
         let mut builder =
             required(engine, "the engine")?.0.recorder(format.checked()?).chunk_frames(chunk_frames);
-        if flags & PCMFLOW_CANCEL_ECHO != 0 {
+        if flags & PCMFLOW_FLAG_CANCEL_ECHO != 0 {
             builder = builder.cancel_echo();
         }
-        if flags & PCMFLOW_SUPPRESS_NOISE != 0 {
+        if flags & PCMFLOW_FLAG_SUPPRESS_NOISE != 0 {
             builder = builder.suppress_noise();
         }
-        if flags & PCMFLOW_CONTROL_GAIN != 0 {
+        if flags & PCMFLOW_FLAG_CONTROL_GAIN != 0 {
             builder = builder.control_gain();
         }
         Ok(PcmflowReader::of_recorder(builder.start()?))

@@ -1,12 +1,17 @@
 //! Handing audio over, and learning what has been heard.
 
-use std::{cell::OnceCell, mem::MaybeUninit, pin::Pin, sync::Mutex};
+use std::{
+    cell::OnceCell,
+    mem::MaybeUninit,
+    pin::Pin,
+    sync::{Arc, Mutex},
+};
 
 use pcmflow::{Audio, Control, Feed, Format, Mark, Outcome, Planar, Sample};
 
 use crate::{
     arguments::{buffer, exclusive, usable},
-    status::{Failure, Out, PcmflowStatus, Result, create, free, give, guard, required},
+    status::{Failure, Out, PcmflowStatus, Result, create, free, give, guard, invalid_call, required},
     waiting::within,
 };
 
@@ -15,10 +20,12 @@ pub struct PcmflowFeed {
     stage: Mutex<Stage>,
     control: Control,
     format: Format,
+    /// Shared with its marks.
+    identity: Arc<()>,
 }
 
 /// A place in a feed's audio.
-pub struct PcmflowMark(Mark);
+pub struct PcmflowMark(Mark, Arc<()>);
 
 /// How far a feed has got, in frames since it opened.
 #[repr(C)]
@@ -67,6 +74,7 @@ impl PcmflowFeed {
         Self {
             control: feed.control(),
             format: feed.format(),
+            identity: Arc::default(),
             stage: Mutex::new(Stage::Open(Box::new(feed))),
         }
     }
@@ -233,7 +241,9 @@ pub extern "C" fn pcmflow_feed_mark(
     feed: Option<&PcmflowFeed>,
     mark: Option<&mut MaybeUninit<Option<Box<PcmflowMark>>>>,
 ) -> PcmflowStatus {
-    create(mark, || Ok(PcmflowMark(control(feed)?.mark())))
+    create(mark, || {
+        required(feed, "the feed").map(|feed| PcmflowMark(feed.control.mark(), feed.identity.clone()))
+    })
 }
 
 /// Waits for the audio before a mark: PCMFLOW_OK if it was heard, and PCMFLOW_CLEARED if a clear cut it off.
@@ -264,7 +274,11 @@ pub extern "C" fn pcmflow_feed_clear(
     cut: Option<&mut MaybeUninit<PcmflowCut>>,
 ) -> PcmflowStatus {
     guard(|| {
-        let clear = control(feed)?.clear();
+        let feed = required(feed, "the feed")?;
+        if since.is_some_and(|mark| !Arc::ptr_eq(&mark.1, &feed.identity)) {
+            return Err(invalid_call("the mark is another feed's"));
+        }
+        let clear = feed.control.clear();
         if let Some(out) = cut {
             let cut = within(timeout_ms, clear)?;
             let heard = since.map_or(cut.heard, |mark| cut.heard_since(&mark.0));

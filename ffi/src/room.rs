@@ -14,16 +14,16 @@ use crate::{
 };
 
 /// For publishing: 16-bit PCM in place of Opus.
-pub const PCMFLOW_PCM: u32 = 8;
+pub const PCMFLOW_FLAG_PCM: u32 = 8;
 /// For publishing: every frame arrives and the slowest listener sets the pace, in place of live delivery. In an
-/// empty room it waits. The samples are exact only with PCMFLOW_PCM.
-pub const PCMFLOW_LOSSLESS: u32 = 16;
+/// empty room it waits. The samples are exact only with PCMFLOW_FLAG_PCM.
+pub const PCMFLOW_FLAG_LOSSLESS: u32 = 16;
 /// For playing and listening: end when there has been a sender and none is left.
-pub const PCMFLOW_ONCE: u32 = 32;
+pub const PCMFLOW_FLAG_ONCE: u32 = 32;
 /// For playing: never stretch live audio audibly, at the cost of more delay.
-pub const PCMFLOW_MUSIC: u32 = 64;
+pub const PCMFLOW_FLAG_MUSIC: u32 = 64;
 /// For publishing a microphone: live audio is sent at once. Otherwise it is held to real time, as a file needs.
-pub const PCMFLOW_UNPACED: u32 = 128;
+pub const PCMFLOW_FLAG_UNPACED: u32 = 128;
 
 /// A connection to a room. If it breaks, live streams resume when it is back, and lossless ones fail.
 pub struct PcmflowRoom(Room);
@@ -55,7 +55,8 @@ pub unsafe extern "C" fn pcmflow_room_join(
     })
 }
 
-/// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_PCM, PCMFLOW_LOSSLESS and PCMFLOW_UNPACED.
+/// Starts a stream to everyone else. `flags` is 0, or any of PCMFLOW_FLAG_PCM, PCMFLOW_FLAG_LOSSLESS and
+/// PCMFLOW_FLAG_UNPACED.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_room_publish(
     room: Option<&PcmflowRoom>,
@@ -65,17 +66,17 @@ pub extern "C" fn pcmflow_room_publish(
     publisher: Option<&mut MaybeUninit<Option<Box<PcmflowFeed>>>>,
 ) -> PcmflowStatus {
     create(publisher, || {
-        check_flags(flags, PCMFLOW_PCM | PCMFLOW_LOSSLESS | PCMFLOW_UNPACED)?;
+        check_flags(flags, PCMFLOW_FLAG_PCM | PCMFLOW_FLAG_LOSSLESS | PCMFLOW_FLAG_UNPACED)?;
         let builder = required(room, "the room")?.0.publish(format.checked()?);
-        let builder = if flags & PCMFLOW_PCM == 0 { builder.opus() } else { builder.pcm() };
-        let builder = if flags & PCMFLOW_UNPACED == 0 { builder } else { builder.unpaced() };
-        answer(timeout_ms, if flags & PCMFLOW_LOSSLESS == 0 { builder } else { builder.lossless() })
+        let builder = if flags & PCMFLOW_FLAG_PCM == 0 { builder.opus() } else { builder.pcm() };
+        let builder = if flags & PCMFLOW_FLAG_UNPACED == 0 { builder } else { builder.unpaced() };
+        answer(timeout_ms, if flags & PCMFLOW_FLAG_LOSSLESS == 0 { builder } else { builder.lossless() })
             .map(PcmflowFeed::new)
     })
 }
 
 /// Starts reading the mix of everyone else, in chunks of up to `chunk_frames`, which is 100 ms at most. A chunk
-/// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_ONCE. A connection listens or plays,
+/// counts as heard when its first frame is read. `flags` is 0 or PCMFLOW_FLAG_ONCE. A connection listens or plays,
 /// once at a time.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_room_listen(
@@ -87,19 +88,20 @@ pub extern "C" fn pcmflow_room_listen(
     listener: Option<&mut MaybeUninit<Option<Box<PcmflowReader>>>>,
 ) -> PcmflowStatus {
     create(listener, || {
-        check_flags(flags, PCMFLOW_ONCE)?;
+        check_flags(flags, PCMFLOW_FLAG_ONCE)?;
         let format = format.checked()?;
         let builder = required(room, "the room")?
             .0
             .listen()
             .format(format)
             .max_chunk(format.duration(chunk_frames as u64));
-        let builder = if flags & PCMFLOW_ONCE == 0 { builder } else { builder.once() };
+        let builder = if flags & PCMFLOW_FLAG_ONCE == 0 { builder } else { builder.once() };
         Ok(PcmflowReader::of_listener(answer(timeout_ms, builder.start())?, format))
     })
 }
 
-/// Starts playing everyone else through an engine. `flags` is 0, or any of PCMFLOW_ONCE and PCMFLOW_MUSIC.
+/// Starts playing everyone else through an engine. `flags` is 0, or any of PCMFLOW_FLAG_ONCE and
+/// PCMFLOW_FLAG_MUSIC.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_room_play(
     room: Option<&PcmflowRoom>,
@@ -109,11 +111,11 @@ pub extern "C" fn pcmflow_room_play(
     playback: Option<&mut MaybeUninit<Option<Box<PcmflowPlayback>>>>,
 ) -> PcmflowStatus {
     create(playback, || {
-        check_flags(flags, PCMFLOW_ONCE | PCMFLOW_MUSIC)?;
+        check_flags(flags, PCMFLOW_FLAG_ONCE | PCMFLOW_FLAG_MUSIC)?;
         let builder = required(room, "the room")?.0.play(&required(engine, "the engine")?.0);
         let builder =
-            builder.profile(if flags & PCMFLOW_MUSIC == 0 { Profile::Voice } else { Profile::Music });
-        answer(timeout_ms, if flags & PCMFLOW_ONCE == 0 { builder } else { builder.once() })
+            builder.profile(if flags & PCMFLOW_FLAG_MUSIC == 0 { Profile::Voice } else { Profile::Music });
+        answer(timeout_ms, if flags & PCMFLOW_FLAG_ONCE == 0 { builder } else { builder.once() })
             .map(PcmflowPlayback)
     })
 }
@@ -156,7 +158,7 @@ pub extern "C" fn pcmflow_playback_stop(playback: Option<&PcmflowPlayback>) -> P
     guard(|| control(playback).map(|control| control.stop()))
 }
 
-/// Waits until the playback ends: by a stop, by PCMFLOW_ONCE, or with an error.
+/// Waits until the playback ends: by a stop, by PCMFLOW_FLAG_ONCE, or with an error.
 #[unsafe(no_mangle)]
 pub extern "C" fn pcmflow_playback_wait(
     playback: Option<&PcmflowPlayback>,

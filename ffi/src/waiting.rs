@@ -33,7 +33,10 @@ pub fn within<F: IntoFuture>(timeout_ms: u32, future: F) -> Result<F::Output> {
         let spent = if timeout_ms == PCMFLOW_FOREVER { Duration::ZERO } else { start.elapsed() };
         let left = Duration::from_millis(timeout_ms.into()).saturating_sub(spent);
         if left.is_zero() {
-            return Err(Failure(PcmflowStatus::PcmflowTimedOut, format!("it took over {timeout_ms} ms")));
+            return Err(Failure(
+                PcmflowStatus::PcmflowTimedOut,
+                format!("the wait of {timeout_ms} ms ran out"),
+            ));
         }
         let is_open = gate.0.lock().unwrap_or_else(PoisonError::into_inner);
         let waited = gate.1.wait_timeout_while(is_open, left, |is_open| !*is_open);

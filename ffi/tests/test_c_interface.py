@@ -154,7 +154,7 @@ class Calls(Case):
         engine, handle = self.hosted(MONO)[0], c_void_p(1)
         for arguments, status, cause in [
             (("engine_player", engine, Format(5, 1)), "INVALID_SETTING", "5 Hz"),
-            (("engine_recorder", engine, MONO, 160, CONSTANTS["LOSSLESS"]), "INVALID_CALL", "0x10"),
+            (("engine_recorder", engine, MONO, 160, CONSTANTS["FLAG_LOSSLESS"]), "INVALID_CALL", "0x10"),
             (("engine_recorder", engine, MONO, 2**63, 0), "INVALID_SETTING", "chunk"),
             (("room_join", b"\xff", None, FOREVER), "INVALID_CALL", "not UTF-8"),
             (("room_join", self.relay(PCMFLOW_SECRET="s" * 32), None, FOREVER), "DENIED", "token"),
@@ -202,6 +202,13 @@ class Calls(Case):
                 self.ok(*ending)
                 self.assertEqual(feeding.result(), status)
 
+    def test_a_clear_refuses_the_mark_of_another_feed_and_clears_nothing(self):
+        engine = self.hosted(MONO)[0]
+        own, other = (self.make("feed", "engine_player", engine, MONO) for _ in range(2))
+        self.ok("push_i16", own, (c_int16 * 5)(), 5)
+        self.assertEqual(call("feed_clear", own, self.make("mark", "feed_mark", other), 0, None), "INVALID_CALL")
+        self.assertEqual(self.counts("feed_position", 3, own), [5, 0, 0])
+
     def test_a_small_buffer_reads_a_chunk_in_parts_and_an_overflow_is_counted(self):
         engine, microphone, _ = self.hosted(STEREO)
         recorder, buffer = self.make("reader", "engine_recorder", engine, STEREO, 5, 0), (c_int16 * 6)()
@@ -219,8 +226,10 @@ class Calls(Case):
     def test_a_room_plays_through_a_hosted_engine_and_its_sender_finishes_when_it_is_heard(self):
         url, (engine, _, speaker), said = self.relay(), self.hosted(MONO), (c_int16 * 1_600)(*range(1, 1_601))
         here, there = (self.make("room", "room_join", url, None, FOREVER) for _ in range(2))
-        playback = self.make("playback", "room_play", there, engine, CONSTANTS["ONCE"], FOREVER)
-        voice = self.make("feed", "room_publish", here, MONO, CONSTANTS["PCM"] | CONSTANTS["LOSSLESS"], FOREVER)
+        playback = self.make("playback", "room_play", there, engine, CONSTANTS["FLAG_ONCE"], FOREVER)
+        voice = self.make(
+            "feed", "room_publish", here, MONO, CONSTANTS["FLAG_PCM"] | CONSTANTS["FLAG_LOSSLESS"], FOREVER
+        )
         self.ok("push_i16", voice, said, 1_600)
         self.assertEqual(call("feed_finish", voice, 50), "TIMED_OUT")
         heard, period = [], (c_int16 * 160)()

@@ -21,6 +21,8 @@ mod writer;
 pub use hls::Rendition;
 pub use packer::Container;
 pub use reader::FileReader;
+#[cfg(feature = "cache")]
+pub(crate) use sniff::is_web_page;
 pub use tags::{Cover, Tags};
 #[cfg(feature = "media")]
 pub(crate) use text::is_text;

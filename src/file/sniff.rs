@@ -95,11 +95,8 @@ pub(super) fn recognise(input: &mut Cursor) -> Result<(Kind, u64)> {
 }
 
 fn unreadable(head: &[u8]) -> Option<&'static str> {
-    const KNOWN: [(usize, &[u8], &str); 20] = [
+    const KNOWN: [(usize, &[u8], &str); 17] = [
         (0, b"[playlist]", "a PLS playlist"),
-        (0, b"<!DOCTYPE", "a web page"),
-        (0, b"<!doctype", "a web page"),
-        (0, b"<html", "a web page"),
         (0, b"\x30\x26\xB2\x75", "WMA or WMV"),
         (8, b"AVI ", "AVI"),
         (0, b"riff", "Wave64"),
@@ -121,6 +118,14 @@ fn unreadable(head: &[u8]) -> Option<&'static str> {
         .iter()
         .find(|(at, magic, _)| head.get(*at..).is_some_and(|rest| rest.starts_with(magic)))
         .map(|known| known.2)
+        .or(is_web_page(head).then_some("a web page"))
+}
+
+pub(crate) fn is_web_page(head: &[u8]) -> bool {
+    let head = head.strip_prefix("\u{feff}".as_bytes()).unwrap_or(head).trim_ascii_start();
+    let begins =
+        |tag: &str| head.get(..tag.len()).is_some_and(|start| start.eq_ignore_ascii_case(tag.as_bytes()));
+    begins("<!doctype") || begins("<html")
 }
 
 /// The kind and offset of the first run of MPEG or ADTS frames from `start`.

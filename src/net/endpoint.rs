@@ -170,12 +170,17 @@ impl Endpoint {
                     _ => ErrorKind::Network,
                 };
                 let body = String::from_utf8_lossy(response.body().as_deref().unwrap_or_default());
+                let body = if body.trim_start().starts_with('<') { "a web page".into() } else { body };
                 let secrets = self.headers.iter().filter(|(name, _)| *name != SEC_WEBSOCKET_PROTOCOL);
                 let secrets = secrets.filter_map(|(_, value)| value.to_str().ok()?.split_whitespace().last());
                 let body = secrets
                     .filter(|secret| secret.len() > 6)
                     .fold(body.into_owned(), |body, secret| body.replace(secret, "…"));
                 Err(failure(kind, &format_args!("{}: {}", response.status(), one_line(&body))))
+            }
+            #[cfg(feature = "tls")]
+            Ok(Err(tungstenite::Error::Io(cause))) if super::tls::is_not_spoken(&cause) => {
+                Err(failure(ErrorKind::Network, &"the server does not speak TLS, so try ws://"))
             }
             Ok(Err(tungstenite::Error::Io(cause))) => Err(failure(ErrorKind::Network, &cause)),
             Ok(Err(cause)) => Err(failure(ErrorKind::Network, &cause)),

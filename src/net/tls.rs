@@ -48,3 +48,10 @@ pub(crate) fn acceptor(chain: &[u8], key: &[u8]) -> Result<tokio_rustls::TlsAcce
     })?)
     .into())
 }
+
+/// Whether a handshake failed because the answer was no TLS at all.
+pub(crate) fn is_not_spoken(cause: &std::io::Error) -> bool {
+    use tokio_rustls::rustls::{Error, InvalidMessage};
+    let cause = cause.get_ref().and_then(|inner| inner.downcast_ref());
+    matches!(cause, Some(Error::InvalidMessage(InvalidMessage::InvalidContentType)))
+}

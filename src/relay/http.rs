@@ -10,6 +10,7 @@ use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{handshake::derive_accept_key, protocol::Role as Side},
 };
+use tracing::field::display;
 
 use super::{
     Shared,
@@ -74,8 +75,8 @@ pub(super) fn respond<B>(
         shared.metrics.count(&refusal);
         // The query may hold a token, and so may a path with a mistyped query.
         let (path, peer) =
-            (excerpt(without_secrets(request.uri().path())), arrival.map(|arrival| arrival.peer));
-        tracing::info!(path, ?peer, code = refusal.code(), "refused: {}", refusal.message.escape_debug());
+            (excerpt(without_secrets(request.uri().path())), arrival.map(|arrival| display(arrival.peer)));
+        tracing::info!(path, peer, code = refusal.code(), "refused: {}", refusal.message.escape_debug());
         let mut response = reply(refusal.reason.status(), TEXT, refusal.message + "\n");
         if refusal.reason == Reason::Unknown {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
@@ -100,7 +101,7 @@ fn route<B>(
         let room = room_name(name)?;
         return take_call(shared, request, room);
     }
-    Ok(match (path, FILES.iter().find(|file| file.0 == path)) {
+    Ok(match (path, FILES.iter().find(|file| file.0 == path && !is_websocket(request.headers()))) {
         (_, Some(&(_, content_type, content))) => {
             let mut response = reply(StatusCode::OK, content_type, content.into());
             // Any page may import the modules. Whether it may then connect is another matter.
@@ -142,6 +143,10 @@ fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
         .map(str::trim)
 }
 
+fn is_websocket(headers: &HeaderMap) -> bool {
+    listed(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
+}
+
 fn room_name(escaped: &str) -> Result<String, Refusal> {
     let name = percent_encoding::percent_decode_str(escaped).decode_utf8();
     let name = name.map_err(|_| Reason::Invalid.because("a room's name is UTF-8"))?;
@@ -152,8 +157,8 @@ fn room_name(escaped: &str) -> Result<String, Refusal> {
 /// The coming connection and the answer that grants it, if the request is for a WebSocket.
 fn accept<B>(request: &mut Request<B>) -> Result<Option<(OnUpgrade, Response<String>)>, Refusal> {
     let (on_upgrade, headers) = (request.extensions_mut().remove::<OnUpgrade>(), request.headers());
-    let is_websocket = listed(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"));
-    let (Some(on_upgrade), Some(key), true) = (on_upgrade, headers.get(SEC_WEBSOCKET_KEY), is_websocket)
+    let (Some(on_upgrade), Some(key), true) =
+        (on_upgrade, headers.get(SEC_WEBSOCKET_KEY), is_websocket(headers))
     else {
         return Ok(None);
     };

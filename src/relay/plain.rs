@@ -44,6 +44,12 @@ impl Query<'_> {
     /// What a plain client with these rights asks for.
     pub fn request(&self, rights: &Token) -> Result<(Kind, Option<PlainSender>), Refusal> {
         let role = rights.grant(self.parse("role", "send, listen or both")?)?;
+        // Ignored, these would have the audio taken for s16.
+        require!(
+            self.text("codec").or_else(|| self.text("encoding")).is_none(),
+            Invalid,
+            "the encoding is given as format=, which is s16, f32, mulaw or alaw"
+        );
         let encoding = self.parse("format", "s16, f32, mulaw or alaw")?.unwrap_or(Encoding::S16);
         // A wrong guess at the rate would play at the wrong pitch with no error anywhere.
         let missing = || {

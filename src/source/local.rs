@@ -27,7 +27,8 @@ pub(super) fn from_url(text: &str) -> Option<Source> {
         "http" | "https" => return Some(super::HttpSource::new(text).into()),
         _ if is_scheme && rest.starts_with("//") => {
             let host = rest[2..].split(['/', '?']).next()?.rsplit('@').next()?;
-            (format!("{scheme}://{host}"), Err(error!(Unsupported, "{scheme}: URLs cannot be read")))
+            let hint = if matches!(scheme, "ws" | "wss" | "rtp") { ", only listened to" } else { "" };
+            (format!("{scheme}://{host}"), Err(error!(Unsupported, "{scheme}: URLs cannot be read{hint}")))
         }
         _ => return None,
     };

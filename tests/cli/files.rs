@@ -250,6 +250,13 @@ fn a_failure_is_one_line_that_names_the_cause() {
         ("play speech.wav --to - --repeat all", 2, "needs --duration"),
         ("send http://localhost/rooms/a --from speech.wav", 2, "no room's URL"),
         ("send rtp://127.0.0.1:5004 --from speech.wav --delivery lossless", 2, "RTP cannot be lossless"),
+        ("play speech.wav --to - --stats text.wav", 1, "text.wav: it is another kind of file"),
+        ("play speech.wav --to both.wav --stats both.wav", 1, "both.wav: it is another kind of file"),
+        ("play speech.wav --to - --stats -", 2, "standard output is for audio alone"),
+        ("send rtp://127.0.0.1:5004 --from speech.wav --sdp text.wav", 1, "another kind of file"),
+        ("send ws://127.0.0.1:1/rooms/a --codec pcm --bitrate 32k", 2, "for Opus alone"),
+        ("play ws://127.0.0.1:1/rooms/a", 1, "only listened to"),
+        ("play speech.wav --to - --start 1h", 0, "warning: --start is past the end"),
         ("token demo", 2, "PCMFLOW_SECRET"),
     ] {
         let (code, output, message) = folder.pipe(&format!("pcmflow {arguments}"), &[]);

@@ -139,6 +139,7 @@ fn a_file_that_changes_midway_is_begun_again_and_what_cannot_be_kept_fails() {
     let site = Site::empty();
     let web = Web::start(|request| match (request.path.as_str(), request.number) {
         ("/radio", _) => [head("200 OK", "icy-name: Test\r\n"), vec![7; 1_000]].concat(),
+        ("/login", _) => whole(b"\n<!DOCTYPE html>", usize::MAX),
         (_, 0) => ranged(request, &[1; 90_000], "old", 40_000),
         _ => ranged(request, &[2; 90_000], "new", usize::MAX),
     });
@@ -151,6 +152,7 @@ fn a_file_that_changes_midway_is_begun_again_and_what_cannot_be_kept_fails() {
     assert_eq!(failure("a"), None);
     assert!(fetch(site.cache.source(web.url("a")).offline()) == Ok(vec![2; 90_000]));
     assert!(failure("radio").unwrap().contains("radio stream"));
+    assert!(failure("login").unwrap().contains("a web page"));
     assert!(failure("list.m3u").unwrap().contains("a list of other URLs"));
     std::fs::remove_dir_all(site.studio.path("cache/pcmflow-cache")).unwrap();
     assert!(failure("b").unwrap().contains("No such file"));

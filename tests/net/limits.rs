@@ -195,11 +195,12 @@ async fn room_names() {
 async fn a_native_client_that_breaks_the_rules_is_told_which() {
     let server = Server::start().await;
     type Offence = fn(u32) -> Vec<u8>;
-    let offences: [(Offence, &str); 5] = [
+    let offences: [(Offence, &str); 6] = [
         (|stream| packet(stream, 0, 1 << 48, 1, &[0; 2]), "over 2^47"),
         (|_| vec![1; 10], "shorter than its header"),
         (|stream| packet(stream, 0, 0, 4_001, &[]), "over the limit of 500ms"),
         (|stream| packet(stream, 0, 0, 1, &[0; 3]), "cannot have 3 bytes"),
+        (|stream| packet(stream, 0, 0, 2, &[0; 2]), "cannot have 2 bytes"),
         (|stream| packet(stream, 0, u64::MAX, 1, &[0; 2]), "over 2^48"),
     ];
     for (offence, cause) in offences {
@@ -240,8 +241,9 @@ async fn random_messages_from_other_members_do_not_disturb_a_stream() {
     let mut random = fastrand::Rng::with_seed(6);
     for round in 0..40_u32 {
         let mut rogue = server.native().await;
-        let (codec, rate) =
-            (["opus", "s16", "f32", "alaw"][random.usize(..4)], [1_000, 8_000, 44_100][random.usize(..3)]);
+        let (codec, frame_size) =
+            [("opus", None), ("s16", Some(2)), ("f32", Some(4)), ("alaw", Some(1))][random.usize(..4)];
+        let rate = [1_000, 8_000, 44_100][random.usize(..3)];
         let (own, mut position) = (rogue.publish(codec, rate, "live").await, 0);
         for sequence in 0..60 {
             let (stream, frames) = (if random.u8(..4) == 0 { victim } else { own }, random.u32(..500));
@@ -251,8 +253,11 @@ async fn random_messages_from_other_members_do_not_disturb_a_stream() {
                     ["mark", "clear", "heard", "credit", "cleared", "begin_", "pause"][random.usize(..7)];
                 json!({"type": if stream == victim && random.bool() { "end" } else { kind }, "stream": stream, "position": position, "heard": random.u32(..)}).to_string().into()
             } else {
-                let mut payload =
-                    vec![0; if random.bool() { frames as usize } else { random.usize(..=frames as usize) }];
+                let mut payload = vec![
+                    0;
+                    frame_size.map_or(random.usize(..=frames as usize), |size| size
+                        * frames as usize)
+                ];
                 random.fill(&mut payload);
                 let mut bytes = packet(stream, sequence, position, frames, &payload);
                 (bytes[1], bytes[2], bytes[3]) =

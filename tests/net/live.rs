@@ -104,6 +104,14 @@ async fn a_live_stream_on_a_speaker_is_marked_cleared_and_played_to_its_end() {
 }
 
 #[tokio::test]
+async fn a_playback_ends_with_its_engine_though_nobody_speaks() {
+    let (server, (engine, _clock)) = (Server::start().await, stepped(format(48_000, 1)));
+    let playback = server.join().await.play(&engine).await.unwrap();
+    engine.close();
+    assert_eq!(within(playback.ended()).await.unwrap_err().to_string(), "the engine was closed");
+}
+
+#[tokio::test]
 async fn a_recorders_chunks_are_not_paced_a_second_time() {
     let server = Server::start().await;
     let mut listener = server.listener::<i16>().await;

@@ -168,12 +168,19 @@ async fn a_wrong_url_is_refused_with_the_cause() {
         ("rate=0", "a rate of 0 Hz is outside"),
         ("rate=8000&channels=33", "a channel count of 33"),
         ("rate=8000&format=s24", "format=\"s24\" is not s16, f32, mulaw or alaw"),
+        ("rate=8000&codec=mulaw", "the encoding is given as format="),
         ("rate=8000&delivery=fast", "delivery=\"fast\" is not live or lossless"),
     ] {
         let (status, text) = server.connect(&format!("/rooms/test?{query}"), &[]).await.unwrap_err();
         assert!(status == 400 && text.contains(cause), "{query}: {status} {text}");
     }
     assert_eq!(server.connect("/other", &[]).await.unwrap_err().0, 404);
+    for (scheme, path, cause) in
+        [("ws", "", "a room is at /rooms/NAME"), ("wss", "/rooms/a", "does not speak TLS")]
+    {
+        let error = pcmflow::Room::join(&format!("{scheme}://{}{path}", server.address)).await.unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+    }
     assert_eq!(
         server.connect("/rooms/test", &[("sec-websocket-protocol", "pcmflow.v9")]).await.unwrap_err().0,
         400

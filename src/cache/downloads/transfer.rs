@@ -12,7 +12,7 @@ use crate::{
     error::{Error, Result, ensure, error},
     file::{
         hls::{self, Fetcher, Listing, Stream, Turn, Walk},
-        playlist_text,
+        is_web_page, playlist_text,
     },
     ring::lock,
     source::{Cursor, Source, changed},
@@ -78,6 +78,8 @@ impl Transfer<'_> {
             ensure!(is_hls, Unsupported, "it is a list of other URLs, which have to be downloaded each");
             return self.stream(Stream::open(source, &mut input)?);
         }
+        // As a login page in the place of a file would be.
+        ensure!(!is_web_page(&input.bytes_at(0, 64)?), Unsupported, "it is a web page");
         self.job.rendition.map_or(Ok(()), |index| hls::check(&[], index))?;
         let (mut buffer, mut position) = (vec![0; 64 << 10], 0);
         input.begin_at(0);

@@ -35,6 +35,11 @@ trait Ear: Send {
     fn tick(&mut self, _now: Instant) -> Option<Instant> {
         None
     }
+
+    /// Fails once nothing more can be heard, and wakes the task then.
+    fn poll_alive(&mut self, _cx: &mut Context<'_>) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// One stream on its way to being heard. Positions are the stream's.

@@ -6,6 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_core::Stream;
+
 use super::{
     Ear, ListenControl, Opening, Receiving, Track,
     control::Reception,
@@ -13,9 +15,10 @@ use super::{
     sequenced_track::{Destination, MOST_UNHEARD, SequencedTrack},
 };
 use crate::{
+    device::DeviceEvent,
     engine::{Engine, Player},
-    error::Result,
-    feed::{Control, Feed},
+    error::{Result, ensure},
+    feed::{Control, Events, Feed},
     net::driver::{Connection, Request},
     playout::{PlayoutSettings, Profile},
     protocol::Delivery,
@@ -75,7 +78,7 @@ impl PlayBuilder {
         connection
             .request(Request::Listen(Receiving::new(
                 reception,
-                Box::new(SpeakerEar { engine, playout }),
+                Box::new(SpeakerEar { device_events: engine.events(), engine, playout }),
                 once,
             )))
             .await?;
@@ -120,6 +123,8 @@ impl Drop for Playback {
 
 struct SpeakerEar {
     engine: Engine,
+    /// They end when the engine closes, which in a quiet room no track would notice.
+    device_events: Events<DeviceEvent>,
     playout: PlayoutSettings,
 }
 
@@ -132,6 +137,13 @@ impl Ear for SpeakerEar {
         let player = builder.prebuffer(LOSSLESS_PREBUFFER).push_limit(2 * MOST_UNHEARD).start()?;
         let control = opening.tally.player.get_or_init(|| player.control()).clone();
         Ok(SequencedTrack::new(opening, Speaker { player, control, waiter: Waiter::default() })?)
+    }
+
+    fn poll_alive(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        while let Poll::Ready(event) = Pin::new(&mut self.device_events).poll_next(cx) {
+            ensure!(event.is_some(), Closed, "the engine was closed");
+        }
+        Ok(())
     }
 }
 

@@ -259,6 +259,8 @@ impl Receiving {
                 None => {}
             }
         }
+        let is_alive = self.ear.poll_alive(cx);
+        self.check(is_alive);
         earliest(deadline, self.ear.tick(now))
     }
 }

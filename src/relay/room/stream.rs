@@ -119,12 +119,12 @@ impl Stream {
             Limit,
             "a packet of {frames} frames is over the limit of {LONGEST_PACKET:?}"
         );
-        let most_bytes = self.format.channels()
-            * match self.codec {
-                Codec::Opus => MOST_OPUS_BYTES_PER_CHANNEL,
-                Codec::Pcm(encoding) => *frames as usize * encoding.sample_size(),
-            };
-        require!(bytes <= most_bytes, Invalid, "a packet of {frames} frames cannot have {bytes} bytes");
+        let channels = self.format.channels();
+        let fits = match self.codec {
+            Codec::Opus => bytes <= channels * MOST_OPUS_BYTES_PER_CHANNEL,
+            Codec::Pcm(encoding) => bytes == channels * *frames as usize * encoding.sample_size(),
+        };
+        require!(fits, Invalid, "a packet of {frames} frames cannot have {bytes} bytes");
         require!(
             *position >= expected,
             Invalid,

@@ -50,6 +50,7 @@ pub async fn run(args: Args) -> Outcome {
 }
 
 async fn call(args: &Args, interrupt: &mut Interrupt, stats: &mut Stats) -> Outcome {
+    args.send.codec.check()?;
     let engine = args
         .device
         .engine_with(LIVE_PERIOD, args.input.as_ref(), args.output.as_ref())

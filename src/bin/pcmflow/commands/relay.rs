@@ -23,7 +23,7 @@ const SPARE_DESCRIPTORS: u64 = 4_200;
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to serve. Off loopback it needs a secret, or --open
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7300")]
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7300", value_parser = flags::address)]
     listen: String,
     /// Share rooms with every relay on this NATS server
     #[arg(long, value_name = "URL", env = "PCMFLOW_NATS", hide_env_values = true)]
@@ -138,6 +138,7 @@ pub async fn run(args: Args) -> Outcome {
     // Only this crate's records, since a dependency's might quote a URL with its token.
     let format = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
+        .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false);
     tracing_subscriber::registry().with(format).with(Targets::new().with_target("pcmflow", args.log)).init();

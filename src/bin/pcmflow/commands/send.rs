@@ -11,7 +11,7 @@ use crate::shared::{
     input::{Allowance, HeaderFlags, Input},
     interrupt::Interrupt,
     meter::{Meter, Reading},
-    output,
+    report::{self, Report},
     stats::Stats,
 };
 
@@ -56,8 +56,9 @@ pub async fn run(args: Args) -> Outcome {
     if is_rtp(&args.url) && args.send.delivery == Delivery::Lossless {
         return Err(Failure::wrong_call("RTP cannot be lossless: nothing comes back to pace it"));
     }
-    args.sdp.as_ref().map_or(Ok(()), |path| output::check_writable(path, args.from.as_slice()))?;
-    let (source, way, mut publisher) = match interrupt.or(begin(&args)).await {
+    args.send.codec.check()?;
+    let sdp = Report::check(args.sdp.as_deref(), report::SDP, args.from.as_slice())?;
+    let (source, way, mut publisher) = match interrupt.or(begin(&args, sdp)).await {
         Some(Ok(begun)) => begun,
         unfinished => return stats.write(unfinished.transpose().map(drop)),
     };
@@ -90,7 +91,7 @@ pub async fn run(args: Args) -> Outcome {
     stats.write(outcome)
 }
 
-async fn begin(args: &Args) -> Outcome<(Source, Way, Publisher)> {
+async fn begin(args: &Args, sdp: Option<Report>) -> Outcome<(Source, Way, Publisher)> {
     let is_rtp = is_rtp(&args.url);
     let (format, own_encoding, source) = match &args.from {
         Some(path) => Input::open(args.room.web(&args.headers).source(path)?, args.audio)
@@ -112,9 +113,8 @@ async fn begin(args: &Args) -> Outcome<(Source, Way, Publisher)> {
     }
     let sender = RtpSender::open(&args.url).await?;
     let publisher = args.send.apply(sender.publish(format), encoding, true).await?;
-    if let Some((path, rtp)) = args.sdp.as_ref().zip(publisher.rtp_format()) {
-        std::fs::write(path, rtp.to_sdp(sender.peer_addr()))
-            .map_err(|cause| Failure::of_file(path, cause))?;
+    if let Some((file, rtp)) = sdp.zip(publisher.rtp_format()) {
+        file.write(&rtp.to_sdp(sender.peer_addr()))?;
     }
     Ok((source, Way::Rtp(sender), publisher))
 }

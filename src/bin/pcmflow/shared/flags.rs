@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, ValueEnum};
 use pcmflow::{Codec, Delivery, Encoding, Engine, Format, PlayBuilder, Profile, PublishBuilder};
 
-use super::failure::Outcome;
+use super::failure::{Failure, Outcome};
 
 /// The default period where delay matters, and where only glitches do.
 pub const LIVE_PERIOD: Duration = Duration::from_millis(10);
@@ -54,6 +54,19 @@ pub fn bitrate(text: &str) -> Result<u32, String> {
         .ok_or_else(|| "expected bits a second, such as 32k or 32000".into())
 }
 
+fn rate(text: &str) -> Result<u32, String> {
+    scaled(text, &[("khz", 1e3), ("hz", 1.0), ("k", 1e3)])
+        .filter(|rate| (1_000..=384_000).contains(rate))
+        .map(|rate| rate as u32)
+        .ok_or_else(|| "expected 1000 to 384000, such as 16000 or 44.1k".into())
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let has_port =
+        text.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    if has_port { Ok(text.into()) } else { Err("expected a host and a port, such as 127.0.0.1:7300".into()) }
+}
+
 /// A rendition's number, counted from 1, as its index.
 pub fn rendition(text: &str) -> Result<usize, String> {
     text.parse::<usize>()
@@ -88,7 +101,7 @@ pub fn bytes(text: &str) -> Result<usize, String> {
 )]
 pub struct AudioFlags {
     /// Frames a second
-    #[arg(long, value_name = "HZ", value_parser = clap::value_parser!(u32).range(1_000..=384_000))]
+    #[arg(long, value_name = "HZ", value_parser = rate)]
     pub rate: Option<u32>,
     /// Samples a frame
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=32))]
@@ -173,6 +186,13 @@ pub struct CodecFlags {
 }
 
 impl CodecFlags {
+    pub fn check(self) -> Outcome {
+        if self.codec == CodecName::Pcm && (self.bitrate.is_some() || self.expected_loss.is_some()) {
+            return Err(Failure::wrong_call("--bitrate and --expected-loss are for Opus alone"));
+        }
+        Ok(())
+    }
+
     pub fn codec(self, encoding: Encoding) -> Codec {
         if self.codec == CodecName::Opus { Codec::Opus } else { Codec::Pcm(encoding) }
     }
@@ -181,7 +201,7 @@ impl CodecFlags {
 #[derive(Args, Clone)]
 pub struct SendFlags {
     #[command(flatten)]
-    codec: CodecFlags,
+    pub codec: CodecFlags,
     /// The audio in one packet [default: 10ms live in a room, otherwise 20ms]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     frame: Option<Duration>,
@@ -268,6 +288,8 @@ mod tests {
     fn sizes_take_their_usual_suffixes() {
         assert_eq!([bitrate("32k"), bitrate("12.5K"), bitrate("9000")], [Ok(32_000), Ok(12_500), Ok(9_000)]);
         assert_eq!([bytes("64KiB"), bytes("2m")], [Ok(65_536), Ok(2_097_152)]);
+        assert_eq!([rate("44.1k"), rate("16kHz"), rate("8000")], [Ok(44_100), Ok(16_000), Ok(8_000)]);
+        assert!(rate("44.1").is_err() && address("7300").is_err() && address("[::1]:0").is_ok());
         assert!(bitrate("fast").is_err() && bytes("-1").is_err());
     }
 }

@@ -8,5 +8,6 @@ pub mod input;
 pub mod interrupt;
 pub mod meter;
 pub mod output;
+pub mod report;
 pub mod stats;
 pub mod text;

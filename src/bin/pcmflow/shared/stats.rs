@@ -9,8 +9,8 @@ use pcmflow::{Control, Direction, Engine, ListenStats, RecorderControl, Room};
 use serde_json::{Map, Value, json};
 
 use super::{
-    failure::{Failure, Outcome, tell},
-    output,
+    failure::{Outcome, tell},
+    report::{self, Report},
 };
 
 const VERSION: u32 = 1;
@@ -21,14 +21,14 @@ pub fn milliseconds(time: Duration) -> f64 {
 
 /// Each method adds a section, and warns of any audio that was lost, whether or not a file was asked for.
 pub struct Stats {
-    path: Option<PathBuf>,
+    file: Option<Report>,
     fields: Map<String, Value>,
 }
 
 impl Stats {
     pub fn new(path: Option<&Path>, inputs: &[PathBuf]) -> Outcome<Self> {
-        path.map_or(Ok(()), |path| output::check_writable(path, inputs))?;
-        Ok(Self { path: path.map(Into::into), fields: Map::from_iter([("version".into(), VERSION.into())]) })
+        let file = Report::check(path, report::JSON, inputs)?;
+        Ok(Self { file, fields: Map::from_iter([("version".into(), VERSION.into())]) })
     }
 
     pub fn set(&mut self, name: &str, value: impl Into<Value>) {
@@ -109,9 +109,8 @@ impl Stats {
 
     /// Writes the file, if one was asked for, however the command ended.
     pub fn write(self, outcome: Outcome) -> Outcome {
-        let Some(path) = self.path else { return outcome };
-        let written = std::fs::write(&path, format!("{:#}\n", Value::Object(self.fields)));
-        outcome.and(written.map_err(|cause| Failure::of_file(&path, cause)))
+        let Some(file) = self.file else { return outcome };
+        outcome.and(file.write(&format!("{:#}\n", Value::Object(self.fields))))
     }
 }
 

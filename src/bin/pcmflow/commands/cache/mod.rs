@@ -6,6 +6,7 @@ use pcmflow::{Cache, CacheServer, CachedSource, DownloadState};
 use crate::shared::{
     caching::{CacheFlags, KeyFlag},
     failure::{Failure, Outcome, print, tell},
+    flags,
     input::{WebFlags, is_http},
     interrupt::Interrupt,
 };
@@ -38,7 +39,7 @@ enum Action {
         #[arg(value_name = "URL", required = true)]
         urls: Vec<String>,
         /// A loopback address. Port 0 is any that is free
-        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0")]
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0", value_parser = flags::address)]
         listen: String,
         /// Serve from the cache alone
         #[arg(long)]
@@ -112,6 +113,8 @@ fn list(cache: &Cache) -> Outcome {
         let share = if entry.is_complete { Some(100.0) } else { share.map(|share| (100.0 * share).floor()) };
         let state = match download.map(|status| status.state) {
             None => "cached",
+            // A failed check for a newer version leaves the copy whole.
+            Some(DownloadState::Failed) if entry.is_complete => "pinned",
             Some(DownloadState::Complete) => "pinned",
             Some(DownloadState::Paused) => "paused",
             Some(DownloadState::Failed) => "failed",

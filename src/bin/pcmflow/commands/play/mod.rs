@@ -140,7 +140,7 @@ pub async fn run(args: Args) -> Outcome {
             }
         }
     };
-    interrupt.or(reporting).await;
+    let has_ended = interrupt.or(reporting).await.is_some() && player.status().state == MediaState::Ended;
     player.stop();
     std::iter::from_fn(|| events.try_next()).for_each(report);
     #[cfg(unix)]
@@ -151,6 +151,10 @@ pub async fn run(args: Args) -> Outcome {
     }
 
     let failures = player.status().failures;
+    let is_empty = has_ended && failures == 0 && control.position().accepted == 0;
+    if is_empty && args.start.is_some() && args.run.duration != Some(Duration::ZERO) {
+        tell("warning: --start is past the end");
+    }
     let outcome = match &engine {
         Some(engine) => {
             stats.devices(engine);

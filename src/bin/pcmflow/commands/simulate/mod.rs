@@ -11,7 +11,8 @@ use crate::shared::{
     flags::{self, AudioFlags, CodecFlags, PlayoutFlags},
     input::{Allowance, Input, Web},
     interrupt::Interrupt,
-    output::{self, Output, OutputFlags},
+    output::{Output, OutputFlags},
+    report::{self, Report},
     stats::{Stats, milliseconds},
 };
 
@@ -59,7 +60,8 @@ pub async fn run(args: Args) -> Outcome {
     let (mut interrupt, mut stats) = (Interrupt::catch()?, Stats::new(args.stats.as_deref(), &inputs)?);
     let flags = OutputFlags { force: args.force, bitrate: None };
     let output = args.to.as_ref().map(|path| Output::check(path, flags, args.audio, &inputs)).transpose()?;
-    args.plot.as_ref().map_or(Ok(()), |path| output::check_writable(path, &inputs))?;
+    let plot_file = Report::check(args.plot.as_deref(), report::SVG, &inputs)?;
+    args.codec.check()?;
     let mut trace = trace::read(&args.trace)?;
     trace.truncate(
         args.duration.map_or(usize::MAX, |duration| duration.as_nanos().div_ceil(PACKET.as_nanos()) as usize),
@@ -116,9 +118,7 @@ pub async fn run(args: Args) -> Outcome {
         (milliseconds(report.mean_delay), report.concealed_percent, report.stretched_percent);
     let summary = format!("mean delay {delay:.1} ms, {concealed:.2}% concealed, {stretched:.2}% stretched");
     tell(&summary);
-    if let Some(path) = &args.plot {
-        std::fs::write(path, plot.to_svg(&summary)).map_err(|cause| Failure::of_file(path, cause))?;
-    }
+    plot_file.map_or(Ok(()), |file| file.write(&plot.to_svg(&summary)))?;
     stats.set("mean_delay_ms", delay);
     stats.set("concealed_percent", concealed);
     stats.set("stretched_percent", stretched);
