@@ -40,6 +40,7 @@ def panels(page: str) -> list[Panel]:
     mixing = [
         (f"32 stereo players at {rate}: µs for 10 ms", list(zip(mixers, cells[:3], strict=True)))
         for rate, cells in rows(page, "mixing").items()
+        if "loops" not in rate
     ]
     delays = [(name, cells[0]) for name, cells in rows(page, "latency").items() if "frozen" not in name]
     return [*mixing, ("Microphone to speaker: ms", delays)]

@@ -1,10 +1,7 @@
 //! A busy engine in real time: how long its callback takes, and how soon a waiting feeder wakes.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::SeqCst},
-    },
+    ops::Range,
     thread,
     time::{Duration, Instant},
 };
@@ -19,21 +16,26 @@ const PERIODS: u32 = 12_000;
 const PLAYERS: usize = 32;
 const STREAMS: usize = 8;
 
-/// When the latest callback began, in nanoseconds after the instant.
-type Began = Arc<(Instant, AtomicU64)>;
-
 async fn keep_feeding(mut feed: impl Feed, audio: Vec<f32>) {
     while feed.feed(&audio).await.err().is_none_or(|error| error.kind() == ErrorKind::Cleared) {}
 }
 
 /// Feeds a period at a time into a full queue, so that each callback wakes it once.
-async fn time_waking(mut player: Player, began: Began) -> Vec<f64> {
-    let mut delays = Vec::new();
+async fn note_waking(mut player: Player) -> Vec<Instant> {
+    let mut wakes = Vec::new();
     while player.feed(&[0.01_f32; 2 * PERIOD_FRAMES]).await.is_ok() {
-        let last = Duration::from_nanos(began.1.load(SeqCst));
-        delays.extend((!last.is_zero()).then(|| micros(began.0.elapsed() - last)));
+        wakes.push(Instant::now());
     }
-    delays
+    wakes
+}
+
+/// From the end of each callback to the feed that it made room for. The queue was full when they began.
+fn delays(callbacks: &[Range<Instant>], wakes: &[Instant]) -> Vec<f64> {
+    let wakes = wakes.iter().filter(|&&wake| wake > callbacks[0].start);
+    wakes
+        .zip(callbacks)
+        .map(|(wake, callback)| micros(wake.saturating_duration_since(callback.end)))
+        .collect()
 }
 
 /// A thousand verbs a second, until the engine closes. Returns how many there were.
@@ -59,16 +61,14 @@ fn steer(engine: &Engine, controls: &[Control]) -> usize {
     verbs
 }
 
-fn call_back(mut host: HostOutput, began: &Began) -> (Vec<f64>, HostOutput) {
-    // SAFETY: it reads the one parameter. As a sound card's callback does, this goes on if it is refused.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &libc::sched_param { sched_priority: 10 }) };
-    let (start, mut output) = (Instant::now(), [0.0_f32; 2 * PERIOD_FRAMES]);
+fn call_back(mut host: HostOutput) -> (Vec<Range<Instant>>, HostOutput) {
+    become_realtime();
+    let (start, mut output) = (Instant::now() + ms(100), [0.0_f32; 2 * PERIOD_FRAMES]);
     let time = |period| {
         thread::sleep((start + PERIOD * period).saturating_duration_since(Instant::now()));
         let now = Instant::now();
-        began.1.store((now - began.0).as_nanos() as u64, SeqCst);
         host.render(&mut output);
-        micros(now.elapsed())
+        now..Instant::now()
     };
     ((1..=PERIODS).map(time).collect(), host)
 }
@@ -85,7 +85,7 @@ fn keep_cores_awake() -> Vec<crate::process::Process> {
 #[tokio::main(worker_threads = 1)]
 pub async fn run() {
     let _awake = keep_cores_awake();
-    let ((engine, host), began) = (Engine::hosted(format(48_000, 2)), Began::new((Instant::now(), 0.into())));
+    let (engine, host) = Engine::hosted(format(48_000, 2));
     let relay = Relay::builder().start().await.unwrap();
     let url = format!("ws://{}/rooms/bench", relay.listen("127.0.0.1:0").await.unwrap());
     let playback = Room::join(&url).await.unwrap().play(&engine).await.unwrap();
@@ -102,27 +102,30 @@ pub async fn run() {
         control
     };
     let controls: Vec<_> = (0..PLAYERS).map(start_player).collect();
-    let waker = || time_waking(engine.player(format(48_000, 2)).unwrap(), began.clone());
+    // Choosing channels gives these a bus of their own, the newest, so their room is freed as a callback ends.
+    let waker =
+        || note_waking(engine.player_builder(format(48_000, 2)).select_channels([0, 1]).start().unwrap());
     let (blocking, task) = (waker(), tokio::spawn(waker()));
-    let ((mut callbacks, stats), verbs, mut thread_wakes) = thread::scope(|scope| {
+    let ((callbacks, stats), verbs, thread_wakes) = thread::scope(|scope| {
         let (steering, blocking) =
             (scope.spawn(|| steer(&engine, &controls)), scope.spawn(|| blocking.wait()));
-        let (callbacks, _host) = scope.spawn(|| call_back(host.output, &began)).join().unwrap();
+        let (callbacks, _host) = scope.spawn(|| call_back(host.output)).join().unwrap();
         let stats = playback.control().stats();
         engine.close();
         ((callbacks, stats), steering.join().unwrap(), blocking.join().unwrap())
     });
-    let mut task_wakes = task.await.unwrap();
+    let task_wakes = task.await.unwrap();
     let expected = STREAMS as u64 * u64::from(PERIODS) * PERIOD_FRAMES as u64;
     assert!(stats.frames > expected * 95 / 100 && verbs > PERIODS as usize, "{stats:?} and {verbs} verbs");
 
     println!("| µs | median | 99% | 99.9% | worst |\n|---|--:|--:|--:|--:|");
-    for (name, times) in [
-        ("a callback", &mut callbacks),
-        ("from its start to a woken thread", &mut thread_wakes),
-        ("from its start to a woken tokio task", &mut task_wakes),
+    for (name, mut times) in [
+        ("a callback", callbacks.iter().map(|callback| micros(callback.end - callback.start)).collect()),
+        ("from freed room to a woken thread", delays(&callbacks, &thread_wakes)),
+        ("from freed room to a woken tokio task", delays(&callbacks, &task_wakes)),
     ] {
-        let cells = [50.0, 99.0, 99.9, 100.0].map(|percent| format!("{:.0}", percentile(times, percent)));
+        let cells =
+            [50.0, 99.0, 99.9, 100.0].map(|percent| format!("{:.0}", percentile(&mut times, percent)));
         println!("| {name} | {} |", cells.join(" | "));
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use cpal::traits::{DeviceTrait, HostTrait, StreamTrait};
 use pcmflow::Engine;
 
-use crate::{common::*, process::Pulse};
+use crate::{common::*, process::Pulse, timing::*};
 
 const ROLE: &str = "PCMFLOW_IDLE_ROLE";
 
@@ -23,7 +23,7 @@ fn cpu_time() -> Duration {
 fn print_share_of_a_core() {
     sleep(ms(1_000));
     let (start, used) = (Instant::now(), cpu_time());
-    sleep(ms(20_000));
+    sleep(ms(6_000));
     print!("{}", 100.0 * (cpu_time() - used).div_duration_f64(start.elapsed()));
 }
 
@@ -36,7 +36,11 @@ pub fn run_as_child() -> bool {
             sample_rate: 48_000,
             buffer_size: cpal::BufferSize::Fixed(240),
         };
-        let silence = |output: &mut [i16], _: &cpal::OutputCallbackInfo| output.fill(0);
+        let promotion = std::sync::Once::new();
+        let silence = move |output: &mut [i16], _: &cpal::OutputCallbackInfo| {
+            promotion.call_once(become_realtime);
+            output.fill(0);
+        };
         let device = cpal::default_host().default_output_device().unwrap();
         let stream = device.build_output_stream(config, silence, drop, None).unwrap();
         stream.play().unwrap();
@@ -52,16 +56,30 @@ pub fn run_as_child() -> bool {
 
 pub fn run() {
     let pulse = Pulse::start(48_000);
-    let children = ["cpal", "1", "32"].map(|role| {
-        let mut command = pulse.connect(Command::new(std::env::current_exe().unwrap()));
-        command.env(ROLE, role).stdout(Stdio::piped()).spawn().unwrap()
-    });
-    let [cpal, one, many]: [f64; 3] = children
-        .map(|child| String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap().parse().unwrap());
+    let round = |round: usize| {
+        // Each takes its turn to be the sound server's first client.
+        let mut roles = ["cpal", "1", "32"];
+        roles.rotate_left(round % 3);
+        let children = roles.map(|role| {
+            let mut command = pulse.connect(Command::new(std::env::current_exe().unwrap()));
+            command.env(ROLE, role).stdout(Stdio::piped()).spawn().unwrap()
+        });
+        let mut shares: [f64; 3] = children.map(|child| {
+            String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap().parse().unwrap()
+        });
+        shares.rotate_right(round % 3);
+        shares
+    };
+    let rounds: Vec<_> = (0..9).map(round).collect();
+    let median = |figure: &dyn Fn(&[f64; 3]) -> f64| {
+        percentile(&mut rounds.iter().map(figure).collect::<Vec<_>>(), 50.0)
+    };
+    let cpal = median(&|shares| shares[0]);
     println!(
         "| open, with nothing to play | % of a core | beyond cpal |\n|---|--:|--:|\n| cpal alone | {cpal:.2} | |"
     );
-    for (name, share) in [("an engine with a player", one), ("an engine with 32", many)] {
-        println!("| {name} | {share:.2} | {:.2} |", share - cpal);
+    for (name, index) in [("an engine with a player", 1), ("an engine with 32", 2)] {
+        let (share, beyond) = (median(&|shares| shares[index]), median(&|shares| shares[index] - shares[0]));
+        println!("| {name} | {share:.2} | {beyond:.2} |");
     }
 }

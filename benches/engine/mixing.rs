@@ -1,6 +1,6 @@
 //! Feeding and mixing 32 stereo players, beside rodio, kira and a bare multiply-add loop.
 //!
-//! One iteration renders one 10 ms period. Each player loops its own second of noise at a volume
+//! One iteration renders one 10 ms period. Each player loops its own noise at a volume
 //! other than 1. The peers read theirs in place; pcmflow is fed each period, and that is timed too.
 
 use std::{f64::consts::TAU, hint::black_box, num::NonZero, sync::Arc};
@@ -28,7 +28,7 @@ type Mix = Box<dyn FnMut(&mut [f32])>;
 type Sounds<'a> = (&'a [Vec<f32>], u32);
 
 fn bare((sounds, _): Sounds<'_>) -> Mix {
-    let (sounds, mut periods) = (sounds.to_vec(), (0..PERIODS_PER_SECOND).cycle());
+    let (sounds, mut periods) = (sounds.to_vec(), (0..sounds[0].len() / PERIOD).cycle());
     Box::new(move |output| {
         let start = periods.next().unwrap_or(0) * output.len();
         output.fill(0.0);
@@ -45,10 +45,11 @@ fn pcmflow((sounds, rate): Sounds<'_>) -> Mix {
         player.control().set_volume(VOLUME).unwrap();
         (player, sound.clone())
     };
+    let length = 2 * rate as usize / PERIODS_PER_SECOND;
     let (mut players, mut periods) =
-        (sounds.iter().map(open).collect::<Vec<_>>(), (0..PERIODS_PER_SECOND).cycle());
+        (sounds.iter().map(open).collect::<Vec<_>>(), (0..sounds[0].len() / length).cycle());
     Box::new(move |output| {
-        let (period, length) = (periods.next().unwrap_or(0), 2 * rate as usize / PERIODS_PER_SECOND);
+        let period = periods.next().unwrap_or(0);
         for (player, sound) in &mut players {
             player.feed(&sound[period * length..][..length]).wait().unwrap();
         }
@@ -105,10 +106,11 @@ const MIXERS: [(&str, Make); 4] =
     [("pcmflow", pcmflow), ("kira", kira), ("rodio", rodio), ("bare loop", bare)];
 const PERIOD: usize = 2 * DEVICE_RATE as usize / PERIODS_PER_SECOND;
 
-fn times<const N: usize>(rate: u32) -> [f64; N] {
+fn times<const N: usize>(rate: u32, loop_ms: u32) -> [f64; N] {
     let (mut random, mut output) = (fastrand::Rng::with_seed(1), [0.0; PERIOD]);
-    let sounds: Vec<Vec<f32>> =
-        (0..PLAYERS).map(|_| (0..2 * rate).map(|_| 0.1 * (random.f32() - 0.5)).collect()).collect();
+    let sounds: Vec<Vec<f32>> = (0..PLAYERS)
+        .map(|_| (0..2 * rate * loop_ms / 1_000).map(|_| 0.1 * (random.f32() - 0.5)).collect())
+        .collect();
     let mut mixers: Vec<_> = MIXERS[..N].iter().map(|(_, make)| make((&sounds, rate))).collect();
     let times = race(|index| mixers[index](black_box(&mut output)));
     for (mix, (name, _)) in mixers.iter_mut().zip(MIXERS) {
@@ -122,15 +124,18 @@ fn times<const N: usize>(rate: u32) -> [f64; N] {
 
 pub fn speed() {
     println!(
-        "| players' rate | pcmflow, µs | kira, µs | rodio, µs | times as fast | bare loop, µs | ratio to it |"
+        "| players | pcmflow, µs | kira, µs | rodio, µs | times as fast | bare loop, µs | ratio to it |"
     );
     println!("|---|--:|--:|--:|--:|--:|--:|");
     let row = |ours: f64, kira: f64, rodio| {
         format!("{ours:.1} | {kira:.0} | {rodio:.0} | {:.1}", kira.min(rodio) / ours)
     };
-    let [ours, kira, rodio, bare] = times(DEVICE_RATE);
-    println!("| 48 kHz | {} | {bare:.1} | {:.1} |", row(ours, kira, rodio), ours / bare);
-    let [ours, kira, rodio] = times(44_100);
+    // A second for each player is read from memory, and 50 ms from the processor's cache.
+    for (name, loop_ms) in [("48 kHz", 1_000), ("48 kHz, in 50 ms loops", 50)] {
+        let [ours, kira, rodio, bare] = times(DEVICE_RATE, loop_ms);
+        println!("| {name} | {} | {bare:.1} | {:.1} |", row(ours, kira, rodio), ours / bare);
+    }
+    let [ours, kira, rodio] = times(44_100, 1_000);
     println!("| 44.1 kHz | {} | | |", row(ours, kira, rodio));
 }
 

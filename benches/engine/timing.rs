@@ -36,3 +36,9 @@ pub fn race<const N: usize>(mut call: impl FnMut(usize)) -> [f64; N] {
         micros(start.elapsed()) / calls[contender] as f64
     })
 }
+
+/// As the engine does for a sound card's callback, which goes on if it is refused.
+pub fn become_realtime() {
+    // SAFETY: it reads the one parameter.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &libc::sched_param { sched_priority: 5 }) };
+}

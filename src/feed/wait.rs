@@ -1,3 +1,8 @@
+use std::{
+    pin::pin,
+    task::{Context, Poll, Waker},
+};
+
 /// The blocking twin of every `.await` in this crate. It needs no async runtime.
 ///
 /// ```
@@ -13,7 +18,12 @@
 pub trait Wait: IntoFuture + Sized {
     /// Blocks this thread until the result is ready. Do not call it from async code.
     fn wait(self) -> Self::Output {
-        pollster::block_on(self)
+        // Most feeds are ready at once, and then no waker need be allocated.
+        let mut future = pin!(self.into_future());
+        match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(output) => output,
+            Poll::Pending => pollster::block_on(future),
+        }
     }
 }
 
