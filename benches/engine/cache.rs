@@ -24,7 +24,8 @@ fn time_to_sound(item: impl FnOnce() -> Source) -> f64 {
     media.play();
     while output.iter().all(|&sample| sample == 0.0) {
         assert!(start.elapsed() < ms(5_000), "there is no sound");
-        std::thread::yield_now();
+        // Spinning would keep the player's threads off this core until the scheduler's next tick.
+        std::thread::sleep(Duration::from_micros(1));
         host.render(&mut output);
     }
     micros(start.elapsed())
