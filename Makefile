@@ -37,7 +37,7 @@ lint:
 		cargo clippy --locked --no-default-features $$feature -- -D warnings || exit; \
 	done
 
-# About 40 minutes. ONLY="mixing latency" runs some.
+# About 30 minutes after the build. ONLY="mixing latency" runs some.
 bench:
 	@scripts/install-packages bench
 	.venv/bin/python benches/report.py $(ONLY)

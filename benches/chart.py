@@ -5,7 +5,7 @@ from html import escape
 # A title, and each bar's name and figure.
 Panel = tuple[str, list[tuple[str, str]]]
 
-WIDTH, LABELS, LONGEST_BAR, ROW = 720, 240, 420, 24
+WIDTH, LABELS, LONGEST_BAR, ROW = 740, 260, 420, 24
 
 
 def draw(panels: list[Panel]) -> str:
