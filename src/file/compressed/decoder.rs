@@ -1,13 +1,19 @@
 //! One track's packets, as interleaved floats.
 
 use symphonia::core::{
-    audio::{Audio, Channels, GenericAudioBufferRef},
+    audio::{Audio, GenericAudioBufferRef},
     codecs::audio::{AudioCodecId, AudioCodecParameters, AudioDecoder, AudioDecoderOptions, well_known::*},
     errors::Error as Complaint,
     packet::Packet,
 };
 
-use super::{aac, demuxer::explain, input::contained, vorbis::Vorbis};
+use super::{
+    aac,
+    demuxer::explain,
+    input::contained,
+    mpeg::{Mpeg, Shape},
+    vorbis::Vorbis,
+};
 use crate::{
     codec::{OPUS_RATE, OpusDecoder, opus_packet_frames},
     error::{Result, error},
@@ -22,6 +28,7 @@ const LONGEST_PACKET: u64 = 8_192;
 
 enum Engine {
     Symphonia(Box<dyn AudioDecoder>),
+    Mpeg(Box<Mpeg>),
     Opus { decoder: OpusDecoder, gain: f32 },
     Vorbis(Box<Vorbis>),
 }
@@ -35,8 +42,6 @@ pub(super) struct Decoder {
     pub encoding: Encoding,
     /// The frames at the start that the codec's own header says to drop.
     pub pre_skip: u64,
-    /// The bits of the latest MPEG header that say how many frames of what format follow.
-    mpeg_header: Option<[u8; 3]>,
     treble: aac::TrebleWatch,
 }
 
@@ -76,11 +81,6 @@ fn format_of(rate: u32, channels: usize) -> Result<Format> {
     Format::new(rate, channels).map_err(|cause| error!(Unsupported, "in its header, {cause}"))
 }
 
-fn mpeg_header(packet: &Packet) -> Option<[u8; 3]> {
-    let &[_, b, c, d] = packet.data.first_chunk()?;
-    Some([b | 1, c & 0x0C, (d >> 6 == 3).into()])
-}
-
 impl Decoder {
     pub fn new(mut parameters: AudioCodecParameters, container: Kind) -> Result<Self> {
         let treble = if parameters.codec == CODEC_ID_AAC {
@@ -96,12 +96,12 @@ impl Decoder {
             let decoder = OpusDecoder::with_layout(head.format, head.layout)
                 .map_err(|cause| error!(InvalidAudio, "its Opus header is damaged: {cause}"))?;
             (Engine::Opus { decoder, gain: head.gain }, head.format, head.pre_skip, None)
+        } else if matches!(parameters.codec, CODEC_ID_MP2 | CODEC_ID_MP3) {
+            let channels = parameters.channels.as_ref().map_or(2, |channels| channels.count());
+            (Engine::Mpeg(Box::default()), format_of(parameters.sample_rate.unwrap_or(0), channels)?, 0, None)
         } else {
             // Matroska does not say how long a packet of PCM may be.
             parameters.max_frames_per_packet.get_or_insert(1 << 16);
-            if matches!(parameters.codec, CODEC_ID_MP2 | CODEC_ID_MP3) {
-                parameters.channels.get_or_insert(Channels::Discrete(2));
-            }
             let decoder = start(&parameters)?;
             let (own, buffer) = (decoder.codec_params(), decoder.last_decoded());
             let format = match buffer.is_unused() {
@@ -133,16 +133,8 @@ impl Decoder {
             };
             (engine, format, 0, bits)
         };
-        let mut decoder = Self {
-            engine,
-            parameters,
-            format,
-            last_frames: 0,
-            encoding: Encoding::S16,
-            pre_skip,
-            mpeg_header: None,
-            treble,
-        };
+        let mut decoder =
+            Self { engine, parameters, format, last_frames: 0, encoding: Encoding::S16, pre_skip, treble };
         if !decoder.is_lossy() && bits > Some(16) {
             decoder.encoding = Encoding::F32;
         }
@@ -151,8 +143,8 @@ impl Decoder {
 
     /// MP4 does not say how many channels MPEG audio has.
     pub fn foresee(&mut self, first: &Packet) -> Result<()> {
-        if let (CODEC_ID_MP2 | CODEC_ID_MP3, Some([_, _, is_mono])) = (self.codec(), mpeg_header(first)) {
-            self.format = format_of(self.format.rate(), 2 - usize::from(is_mono))?;
+        if let (Engine::Mpeg(_), Some(shape)) = (&self.engine, Shape::of(&first.data)) {
+            self.format = format_of(self.format.rate(), shape.channels)?;
         }
         Ok(())
     }
@@ -174,11 +166,10 @@ impl Decoder {
 
     /// What a packet decodes to, where that can be told without decoding it.
     pub fn frames_in(&self, packet: &Packet) -> Option<u64> {
-        match self.codec() {
-            CODEC_ID_OPUS => opus_packet_frames(&packet.data, OPUS_RATE).map(|frames| frames as u64),
-            CODEC_ID_AAC => Some(1_024),
-            _ => (self.mpeg_header.is_some() && self.mpeg_header == mpeg_header(packet))
-                .then_some(self.last_frames),
+        match &self.engine {
+            Engine::Mpeg(decoder) => decoder.is_like_last(&packet.data).then_some(self.last_frames),
+            Engine::Opus { .. } => opus_packet_frames(&packet.data, OPUS_RATE).map(|frames| frames as u64),
+            _ => (self.codec() == CODEC_ID_AAC).then_some(1_024),
         }
     }
 
@@ -201,6 +192,7 @@ impl Decoder {
     pub fn reset(&mut self) -> Result<()> {
         match &mut self.engine {
             Engine::Symphonia(decoder) => *decoder = start(&self.parameters)?,
+            Engine::Mpeg(decoder) => decoder.reset(),
             Engine::Opus { decoder, .. } => decoder.reset(),
             Engine::Vorbis(decoder) => decoder.reset(),
         }
@@ -211,6 +203,10 @@ impl Decoder {
     pub fn decode(&mut self, packet: &Packet, samples: &mut Vec<f32>, mask: i32) -> Result<bool> {
         let (codec, channels) = (self.codec(), self.format.channels());
         match &mut self.engine {
+            Engine::Mpeg(decoder) => match contained(|| Ok(decoder.decode(&packet.data, samples))) {
+                Ok(Some(format)) => self.format = format,
+                _ => return Ok(false),
+            },
             Engine::Opus { decoder, gain } => {
                 let frames =
                     opus_packet_frames(&packet.data, OPUS_RATE).unwrap_or(0).min(LONGEST_OPUS_PACKET);
@@ -228,13 +224,8 @@ impl Decoder {
                 }
             }
             Engine::Symphonia(decoder) => {
-                let header = mpeg_header(packet).filter(|_| matches!(codec, CODEC_ID_MP2 | CODEC_ID_MP3));
-                // A decoder takes one format only. It is kept unless the packet proves to be of another.
-                let mut fresh = (self.mpeg_header.is_some() && header != self.mpeg_header)
-                    .then(|| start(&self.parameters))
-                    .transpose()?;
                 let decoded = contained(|| {
-                    let buffer = fresh.as_mut().unwrap_or(decoder).decode(packet)?;
+                    let buffer = decoder.decode(packet)?;
                     interleave(&buffer, samples, mask);
                     Ok((buffer.spec().rate(), buffer.num_planes()))
                 });
@@ -245,8 +236,6 @@ impl Decoder {
                     }
                     Err(_) => return Ok(false),
                 }
-                fresh.into_iter().for_each(|fresh| *decoder = fresh);
-                self.mpeg_header = header;
                 if codec == CODEC_ID_AAC {
                     self.treble.watch(&packet.data, self.format.rate());
                 }

@@ -1,4 +1,4 @@
-//! Compressed audio, through symphonia and libopus: a count of frames over packets, and seeking in it.
+//! Compressed audio: a count of frames over packets, and seeking in it.
 
 mod aac;
 mod adaptive;
@@ -8,6 +8,7 @@ mod input;
 mod matroska;
 mod metadata;
 mod mp4;
+mod mpeg;
 mod segment;
 pub(super) mod segmented;
 mod trim;
