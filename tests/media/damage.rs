@@ -49,6 +49,75 @@ fn damage_in_the_middle_is_told_of_and_the_rest_plays() {
 }
 
 #[test]
+fn a_hole_in_a_stream_that_states_no_length_is_told_of_once_and_tags_between_frames_are_no_hole() {
+    let studio = Studio::new();
+    for name in studio.encode(&["-write_xing 0 -reservoir 0 a.mp3", "a.mp2", "a.aac"]) {
+        let whole = studio.read(name);
+        let mut file = whole.clone();
+        file[whole.len() / 3..][..3_000].fill(0);
+        assert!(decode(piped(file.clone())).1.unwrap().ends_with("damaged in one place"), "{name}");
+        let mut reader = FileReader::open(Source::memory(file)).unwrap();
+        for _ in 0..2 {
+            read_up_to::<i16>(&mut reader, usize::MAX);
+            reader.seek(0).unwrap();
+        }
+        assert!(reader.warning().unwrap().ends_with("damaged in one place"), "{name}");
+
+        let tag = [&b"TAG"[..], &[b' '; 125]].concat();
+        let joined = [&whole[..], &tag, &whole, &[0; 500]].concat();
+        assert_eq!(decode(Source::memory(joined)).1, None, "{name}");
+    }
+}
+
+#[test]
+fn a_part_that_a_container_skips_is_told_of_with_its_place() {
+    let studio = Studio::new();
+    studio.encode(&[
+        "-cluster_time_limit 300 a.webm",
+        "-live 1 -cluster_time_limit 300 live.webm",
+        "-movflags frag_keyframe+empty_moov -frag_duration 300000 a.m4a",
+    ]);
+    let cluster = b"\x1F\x43\xB6\x75";
+    for (name, id, size_bytes) in [("a.webm", cluster, 0), ("live.webm", cluster, 0), ("a.m4a", b"moof", 4)] {
+        let (mut file, all) = (studio.read(name), decode(studio.path(name)).0);
+        let third = (0..file.len()).filter(|&at| file[at..].starts_with(id)).nth(2).unwrap();
+        file[third + 1] = 0xFE;
+        let place = format!("damaged at byte {}, and audio from there on may be missing", third - size_bytes);
+        for source in [Source::memory(file.clone()), piped(file)] {
+            let (some, warning) = decode(source);
+            assert!(some.len() < all.len() && some[..9_000] == all[..9_000], "{name}");
+            assert!(warning.as_ref().is_some_and(|warning| warning.contains(&place)), "{name}: {warning:?}");
+        }
+    }
+}
+
+#[test]
+fn a_fragment_that_claims_billions_of_packets_is_refused() {
+    let studio = Studio::new();
+    studio.encode(&["-movflags frag_keyframe+empty_moov a.m4a"]);
+    let mut file = studio.read("a.m4a");
+    let run = file.windows(4).position(|name| name == b"trun").unwrap();
+    file[run + 4..][..8].copy_from_slice(&[0, 0, 0, 1, 0xF0, 0, 0, 0]);
+    for source in [Source::memory(file.clone()), piped(file)] {
+        let error = FileReader::open(source).and_then(|mut reader| reader.read::<i16>()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Limit);
+        assert!(error.to_string().ends_with("claims more packets than it can hold"), "{error}");
+    }
+}
+
+#[test]
+fn adts_plays_on_after_damage_that_looks_like_a_header() {
+    let studio = Studio::new();
+    studio.encode(&["-aac_pns 0 a.aac"]);
+    let (mut file, all) = (studio.read("a.aac"), decode(studio.path("a.aac")).0);
+    let hole = file.len() / 3;
+    file[hole..][..2_000].fill(0);
+    file[hole + 1_500..][..7].copy_from_slice(b"\xFF\xF1\x50\x80\x02\x1F\xFF");
+    let (some, warning) = decode(Source::memory(file));
+    assert!(warning.unwrap().contains("damaged in") && all.ends_with(&some[some.len() - 20_000..]));
+}
+
+#[test]
 fn a_radio_stream_may_begin_in_the_middle_of_a_frame() {
     let studio = Studio::new();
     for name in studio.encode(&["-write_xing 0 a.mp3", "-aac_pns 0 a.aac"]) {

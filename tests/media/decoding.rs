@@ -99,6 +99,7 @@ fn m3_files_that_state_no_delay_or_length_give_all_that_ffmpeg_gives_also_from_a
     let names = studio.encode(&[
         "-q:a 4 -write_xing 0 variable.mp3",
         "a.mp2",
+        "-c:a mp2 -movflags frag_keyframe+empty_moov mp2.mp4",
         "a.aac",
         "-movflags frag_keyframe+empty_moov -frag_duration 500000 fragments.m4a",
         "-live 1 browser.webm",

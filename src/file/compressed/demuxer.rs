@@ -11,6 +11,7 @@ use symphonia::core::{
 };
 
 use super::{
+    breaks::Breaks,
     decoder::Decoder,
     input::Input,
     matroska::{Head, Lookout},
@@ -21,6 +22,9 @@ use crate::{
     file::{Tags, sniff::Kind, tags::Meaning},
     source::Cursor,
 };
+
+/// Damage in ADTS may look like a header, of which this many in a row are passed over.
+const MOST_FALSE_HEADERS: usize = 64;
 
 pub(super) enum Next {
     Packet(Packet),
@@ -58,7 +62,8 @@ impl Demuxer {
         } else {
             None
         };
-        let input = Input::new(cursor, start, is_seekable, (kind == Kind::Matroska).then(Lookout::default));
+        let lookout = (kind == Kind::Matroska).then(Lookout::default);
+        let input = Input::new(cursor, start, is_seekable, lookout, Breaks::new(kind, start));
         let mut reader = probe(&input, kind).or_else(|cause| {
             if kind == Kind::Aiff && is_seekable { probe(input.without_seeking(), kind) } else { Err(cause) }
         })?;
@@ -76,6 +81,12 @@ impl Demuxer {
 
     pub fn has_length(&self) -> bool {
         self.input.has_length()
+    }
+
+    /// The offset of a wrong header, from which audio may have been passed over.
+    pub fn damaged_at(&self) -> Option<u64> {
+        // A whole index finds its audio whatever lies around it.
+        self.input.damaged_at().filter(|_| self.kind != Kind::Mp4 || self.movie.is_fragmented)
     }
 
     /// A track must be chosen again afterwards.
@@ -130,6 +141,7 @@ impl Demuxer {
     }
 
     fn read(&mut self) -> Result<Next> {
+        let mut false_headers = 0..MOST_FALSE_HEADERS;
         loop {
             match self.input.during(|| self.reader.next_packet())? {
                 Ok(Some(packet)) if packet.track_id == self.track.id => return Ok(Next::Packet(packet)),
@@ -146,6 +158,10 @@ impl Demuxer {
                     };
                     return Ok(Next::End { is_early });
                 }
+                Err(_)
+                    if self.kind == Kind::Adts
+                        && self.input.has_breaks()
+                        && false_headers.next().is_some() => {}
                 Err(complaint) => return Err(explain(complaint, self.kind)),
             }
         }

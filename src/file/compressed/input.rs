@@ -11,7 +11,7 @@ use symphonia::core::{
     io::{MediaSource, MediaSourceStream},
 };
 
-use super::matroska::Lookout;
+use super::{breaks::Breaks, matroska::Lookout};
 use crate::{
     error::{Error, Result, error},
     ring::lock,
@@ -32,13 +32,20 @@ pub(super) struct State {
     /// symphonia takes some failures for the end of the file.
     failure: Option<Error>,
     pub lookout: Option<Lookout>,
+    breaks: Option<Breaks>,
 }
 
 #[derive(Clone)]
 pub(super) struct Input(pub Arc<Mutex<State>>);
 
 impl Input {
-    pub fn new(cursor: Cursor, start: u64, is_seekable: bool, lookout: Option<Lookout>) -> Self {
+    pub fn new(
+        cursor: Cursor,
+        start: u64,
+        is_seekable: bool,
+        lookout: Option<Lookout>,
+        breaks: Option<Breaks>,
+    ) -> Self {
         Self(Arc::new(Mutex::new(State {
             cursor,
             start,
@@ -47,6 +54,7 @@ impl Input {
             budget: BUDGET,
             failure: None,
             lookout,
+            breaks,
         })))
     }
 
@@ -56,6 +64,19 @@ impl Input {
 
     pub fn position(&self) -> u64 {
         lock(&self.0).cursor.stream_position().unwrap_or(0)
+    }
+
+    /// The breaks in a run of frames so far.
+    pub fn breaks(&self) -> u64 {
+        lock(&self.0).breaks.as_ref().map_or(0, |breaks| breaks.count)
+    }
+
+    pub fn has_breaks(&self) -> bool {
+        lock(&self.0).breaks.as_ref().is_some_and(Breaks::has_any)
+    }
+
+    pub fn damaged_at(&self) -> Option<u64> {
+        lock(&self.0).breaks.as_ref()?.damaged_at
     }
 
     pub fn end_at(&self, end: u64) {
@@ -90,7 +111,8 @@ pub(super) fn contained<T>(call: impl FnOnce() -> Result<T, Complaint>) -> Resul
 impl Read for Input {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let state = &mut *lock(&self.0);
-        let left = state.end.unwrap_or(u64::MAX).saturating_sub(state.cursor.stream_position()?);
+        let offset = state.cursor.stream_position()?;
+        let left = state.end.unwrap_or(u64::MAX).saturating_sub(offset);
         let length = (buffer.len() as u64).min(state.budget).min(left) as usize;
         let result = match &state.failure {
             Some(cause) => Err(cause.clone()),
@@ -103,6 +125,13 @@ impl Read for Input {
         let length = result.inspect_err(|cause| state.failure = Some(cause.clone()))?;
         state.budget -= length as u64;
         state.lookout.iter_mut().for_each(|lookout| lookout.watch(&buffer[..length]));
+        if let Some(breaks) = &mut state.breaks {
+            breaks.watch(offset, &buffer[..length]);
+            if let Some(offset) = breaks.absurd_at {
+                let cause = error!(Limit, "its index at byte {offset} claims more packets than it can hold");
+                return Err(state.failure.insert(cause).clone().into());
+            }
+        }
         Ok(length)
     }
 }

@@ -1,16 +1,26 @@
-//! What symphonia reads in Matroska and does not pass on: the size, the title, `CodecDelay` and `DiscardPadding`.
+//! What symphonia meets in Matroska and does not pass on: damage, the size, the title, `CodecDelay` and
+//! `DiscardPadding`.
 //!
 //! The last two are picked out of the bytes as those go by. Audio can look like them, so each is believed only
 //! where something else bears it out.
 
 use std::collections::VecDeque;
 
+use super::breaks::Step;
 use crate::{error::Result, source::Cursor};
 
 const SEGMENT: u64 = 0x1853_8067;
 const INFO: u64 = 0x1549_A966;
 const CLUSTER: u64 = 0x1F43_B675;
 const TITLE: u64 = 0x7BA9;
+/// All that a cluster may hold: a timestamp, three kinds of block, a position, a size, silent tracks, a checksum
+/// and a void.
+const IN_A_CLUSTER: [u64; 9] = [0xE7, 0xA3, 0xA0, 0xAF, 0xA7, 0xAB, 0x5854, 0xBF, 0xEC];
+/// The rest of what a segment may hold, and the header of a file.
+const BESIDE_CLUSTERS: [u64; 8] =
+    [0x114D_9B74, INFO, 0x1654_AE6B, 0x1C53_BB6B, 0x1941_A469, 0x1043_A770, 0x1254_C367, 0x1A45_DFA3];
+/// An id and a size.
+const LONGEST_HEAD: usize = 12;
 const NEAR: u64 = 64 << 10;
 const CODEC_DELAY: [u8; 2] = [0x56, 0xAA];
 const DISCARD_PADDING: [u8; 2] = [0x75, 0xA2];
@@ -21,8 +31,7 @@ const LONGEST_ELEMENT: usize = 11;
 const MOST_KEPT: usize = 64;
 
 /// The id of the element at `offset`, where its body starts, and where it ends if it says.
-fn element(input: &mut Cursor, offset: u64) -> Result<Option<(u64, u64, Option<u64>)>> {
-    let head = input.bytes_at(offset, 12)?;
+fn element(head: &[u8], offset: u64) -> Option<(u64, u64, Option<u64>)> {
     let number = |start: usize| {
         let width = head.get(start).filter(|&&first| first > 0)?.leading_zeros() as usize + 1;
         Some((
@@ -30,17 +39,16 @@ fn element(input: &mut Cursor, offset: u64) -> Result<Option<(u64, u64, Option<u
             head.get(start..start + width)?.iter().fold(0, |value, &byte| value << 8 | u64::from(byte)),
         ))
     };
-    Ok(number(0).and_then(|(id_width, id)| {
-        let (width, size) = number(id_width)?;
-        let (start, mask) = (offset + (id_width + width) as u64, (1 << (7 * width)) - 1);
-        Some((id, start, (size & mask != mask).then_some(start + (size & mask))))
-    }))
+    let (id_width, id) = number(0)?;
+    let (width, size) = number(id_width)?;
+    let (start, mask) = (offset + (id_width + width) as u64, (1 << (7 * width)) - 1);
+    Some((id, start, (size & mask != mask).then_some(start + (size & mask))))
 }
 
 /// The body's start and end of the element `wanted`, among the few that are near `offset`.
 fn find(input: &mut Cursor, mut offset: u64, wanted: u64) -> Result<Option<(u64, Option<u64>)>> {
     for _ in 0..16 {
-        match element(input, offset)? {
+        match element(&input.bytes_at(offset, LONGEST_HEAD as u64)?, offset) {
             Some((id, start, end)) if id == wanted => return Ok(Some((start, end))),
             Some((id, _, Some(end @ ..=NEAR))) if id != CLUSTER => offset = end,
             _ => break,
@@ -67,6 +75,38 @@ impl Head {
             title = Some(String::from_utf8_lossy(&input.bytes_at(start, end - start)?).into());
         }
         Ok(Self { length, title })
+    }
+}
+
+/// Follows the elements of a segment and of its clusters.
+#[derive(Default)]
+pub(super) struct Outline {
+    segment_end: Option<u64>,
+    cluster_end: Option<u64>,
+}
+
+impl Outline {
+    pub fn step(&mut self, offset: u64, bytes: &[u8]) -> Option<Step> {
+        let head = element(bytes.get(..LONGEST_HEAD)?, offset);
+        self.cluster_end.take_if(|end| *end == offset);
+        let room = self.cluster_end.or(self.segment_end).unwrap_or(u64::MAX);
+        Some(match head {
+            _ if self.segment_end == Some(offset) => Step::Over(u64::MAX),
+            Some((SEGMENT, start, end)) => {
+                self.segment_end = end;
+                Step::Over(start - offset)
+            }
+            Some((CLUSTER, start, end)) => {
+                self.cluster_end = end;
+                Step::Over(start - offset)
+            }
+            Some((id, _, Some(end)))
+                if end <= room && (IN_A_CLUSTER.contains(&id) || BESIDE_CLUSTERS.contains(&id)) =>
+            {
+                Step::Over(end - offset)
+            }
+            _ => Step::Damaged(u64::MAX),
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod aac;
 mod adaptive;
+mod breaks;
 mod decoder;
 mod demuxer;
 mod input;
@@ -138,7 +139,7 @@ impl Compressed {
                     "none of its packets can be decoded"
                 );
                 self.cut_off = match claimed.filter(|&claimed| claimed > frames) {
-                    Some(claimed) if is_early || self.flaws.0 == 0 => Some(format!(
+                    Some(claimed) if is_early || self.flaw_count() == 0 => Some(format!(
                         "it is cut off after {frames} of the {claimed} frames that its header claims"
                     )),
                     _ => is_early.then(|| format!("it is cut off after {frames} frames")),
@@ -146,6 +147,11 @@ impl Compressed {
             }
         }
         Ok(())
+    }
+
+    /// One damaged place may show both in the container and in its packets.
+    fn flaw_count(&self) -> u64 {
+        self.flaws.0.max(self.demuxer.input.breaks())
     }
 
     /// Counts a packet without decoding it, if it is far before what is wanted and states its length.
@@ -282,11 +288,15 @@ impl Decode for Compressed {
     }
 
     fn losses(&self) -> Vec<String> {
-        let flaws = match self.flaws.0 {
+        let flaws = match self.flaw_count() {
             0 => None,
             1 => Some("its audio is damaged in one place".into()),
             count => Some(format!("its audio is damaged in {count} places")),
         };
-        [flaws, self.cut_off.clone()].into_iter().flatten().collect()
+        let lost = self
+            .demuxer
+            .damaged_at()
+            .map(|offset| format!("it is damaged at byte {offset}, and audio from there on may be missing"));
+        [flaws, lost, self.cut_off.clone()].into_iter().flatten().collect()
     }
 }

@@ -1,5 +1,6 @@
-//! What symphonia leaves unread in an MP4: where each track's audio begins and ends (ISO/IEC 14496-12).
+//! What symphonia leaves unread in an MP4: where each track's audio begins and ends, and damage (ISO/IEC 14496-12).
 
+use super::breaks::Step;
 use crate::{
     error::{Result, ensure, error},
     file::{Tags, sniff::LARGEST_HEADER},
@@ -7,6 +8,8 @@ use crate::{
 };
 
 const MOST_BOXES: usize = 1_000;
+/// Fragments may claim this many more samples than there have been bytes.
+const MOST_SAMPLES_AHEAD: u64 = 1 << 22;
 
 /// The part of a track that plays.
 #[derive(Clone, Copy)]
@@ -108,6 +111,41 @@ pub(super) fn fragment_times(file: &[u8]) -> Vec<(u32, u64)> {
         Some((number(descend(track, &[b"tfhd"])?, 4, 4)? as u32, ticks))
     };
     children(file, b"moof").flat_map(|fragment| children(fragment, b"traf")).filter_map(time_of).collect()
+}
+
+/// Follows the outermost boxes, and what the fragments among them claim to hold.
+#[derive(Default)]
+pub(super) struct Outline {
+    awaits_media: bool,
+    /// The bytes that are left of a fragment's index.
+    index_left: u64,
+    samples: u64,
+}
+
+impl Outline {
+    pub fn step(&mut self, offset: u64, bytes: &[u8]) -> Option<Step> {
+        let head = bytes.get(..16)?;
+        let (name, sizes) = (&head[4..8], sizes(head));
+        if self.index_left > 0 {
+            self.index_left -= 1;
+            if name == b"trun" {
+                self.samples += number(head, 12, 4).filter(|_| head[..4] != [0, 0, 0, 1]).unwrap_or(1 << 32);
+            }
+            // symphonia would count through them all, though they take no room.
+            let is_absurd = self.samples > offset + MOST_SAMPLES_AHEAD;
+            return Some(if is_absurd { Step::Absurd } else { Step::Over(1) });
+        }
+        let is_named = name.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b' ');
+        let lacks_media = self.awaits_media && name == b"moof";
+        self.awaits_media = name == b"moof" || self.awaits_media && name != b"mdat";
+        let mut length = sizes.and_then(|(_, size)| size).unwrap_or(u64::MAX);
+        let is_good =
+            is_named && !lacks_media && sizes.is_some_and(|(_, size)| size.is_some() || name == b"mdat");
+        if name == b"moof" {
+            (length, self.index_left) = (8, length - 8);
+        }
+        Some(if is_good { Step::Over(length) } else { Step::Damaged(length) })
+    }
 }
 
 /// Where the first box of media from `offset` on ends.

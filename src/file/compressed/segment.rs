@@ -15,7 +15,7 @@ use super::{
     trim::Trim,
 };
 use crate::{
-    error::{Result, error},
+    error::{Result, ensure, error},
     file::{
         hls::transport::{self, Elementary},
         sniff::{Frame, Kind, id3_length},
@@ -23,6 +23,8 @@ use crate::{
     source::{Cursor, Source},
 };
 
+/// Hours of any codec. An index may claim packets that are empty, or that share their bytes.
+const MOST_PACKETS: usize = 1 << 20;
 const TICKS_PER_SECOND: f64 = 90_000.0;
 const STAMP_OWNER: &[u8] = b"com.apple.streaming.transportStreamTimestamp\0";
 
@@ -59,7 +61,7 @@ fn fragments(bytes: Vec<u8>) -> Result<Option<Unpacked>> {
     if mp4::is_bare_header(&bytes) {
         return Ok(None);
     }
-    let times = mp4::fragment_times(&bytes);
+    let (times, mut room) = (mp4::fragment_times(&bytes), bytes.len());
     let mut demuxer =
         Demuxer::open(Cursor::open(Source::reader(std::io::Cursor::new(bytes)))?, Kind::Mp4, 0)?;
     let mut decoder = demuxer.choose_track()?;
@@ -72,9 +74,14 @@ fn fragments(bytes: Vec<u8>) -> Result<Option<Unpacked>> {
     let mut packets = VecDeque::new();
     let is_damaged = loop {
         match demuxer.next()? {
-            Next::Packet(packet) => packets.push_back(packet),
+            Next::Packet(packet) => {
+                let fits = packet.data.len() <= room && packets.len() < MOST_PACKETS;
+                ensure!(fits, Limit, "it claims more packets than a segment can hold");
+                room -= packet.data.len();
+                packets.push_back(packet);
+            }
             Next::Link => break true,
-            Next::End { is_early } => break is_early,
+            Next::End { is_early } => break is_early || demuxer.damaged_at().is_some(),
         }
     };
     let has_any = is_damaged || !packets.is_empty();
