@@ -70,6 +70,25 @@ fn a_hole_in_a_stream_that_states_no_length_is_told_of_once_and_tags_between_fra
 }
 
 #[test]
+fn what_looks_like_a_frame_is_hidden_in_a_tag_and_is_silent_elsewhere() {
+    let studio = Studio::new();
+    studio.encode(&["-write_xing 0 -id3v2_version 0 a.mp3"]);
+    let mp3 = studio.read("a.mp3");
+    let around = |middle: &[u8]| Source::memory([&mp3[..], middle, &mp3].concat());
+    let (plain, _) = decode(around(&[]));
+    // A byte-order mark and a letter make a header of layer 1.
+    let text = [&b"\xFF\xFEx\0"[..], &[0x55; 400]].concat();
+    let id3v2 = [&b"ID3\x03\0\0\0\0\x03\x14"[..], &text].concat();
+    let id3v1 = [&b"TAG"[..], &[b' '; 124], &[0xFF]].concat();
+    for tags in [id3v2.clone(), id3v1.clone(), [id3v1, id3v2].concat()] {
+        assert!(decode(around(&tags)) == (plain.clone(), None));
+    }
+    let (samples, warning) = decode(around(&text));
+    let peak = |samples: &[i16]| samples.iter().map(|sample| sample.unsigned_abs()).max();
+    assert!(peak(&samples) <= peak(&plain) && warning.unwrap().contains("damaged in one place"));
+}
+
+#[test]
 fn a_part_that_a_container_skips_is_told_of_with_its_place() {
     let studio = Studio::new();
     studio.encode(&[

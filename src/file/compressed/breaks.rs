@@ -1,19 +1,25 @@
 //! Damage to a container's own structure, which symphonia steps over or stops at without a word. It is found by
 //! following the headers in the bytes that go by.
 
+use std::{collections::VecDeque, ops::Range};
+
 use super::{matroska, mp4};
 use crate::file::sniff::{Frame, Kind, id3_length};
 
 /// Enough to recognise a frame or a tag.
 const FRAME_HEAD: usize = 10;
-/// Joined files have these between them.
-const TRAILING_TAGS: [&[u8]; 3] = [b"TAG", b"APETAGEX", b"LYRICS"];
+/// Joined files have these between them, and ID3.
+const OTHER_TAGS: [&[u8]; 2] = [b"APETAGEX", b"LYRICS"];
+const ID3V1_SIZE: u64 = 128;
+const MOST_TAGS: usize = 1 << 16;
 
 pub(super) enum Step {
     /// The next header is this many bytes on.
     Over(u64),
     /// The same, from the first good frame after damage.
     Regained(u64),
+    /// The same, from a tag.
+    Tag(u64),
     /// The same, if a header that is wrong can be believed.
     Damaged(u64),
     /// It claims more than any file could hold.
@@ -22,6 +28,7 @@ pub(super) enum Step {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Among {
+    Start,
     Frames,
     Tags,
     Damage,
@@ -43,23 +50,44 @@ pub(super) struct Breaks {
     /// The offset of the next header, and the bytes from there that have come.
     next: u64,
     pending: Vec<u8>,
+    /// The latest tags between the first frame and `audio_end`, without their heads.
+    tags: VecDeque<Range<u64>>,
+    audio_end: Option<u64>,
 }
 
 impl Breaks {
     /// The other kinds have checksums or a length, which show damage.
-    pub fn new(kind: Kind, start: u64) -> Option<Self> {
+    pub fn new(kind: Kind, start: u64, audio_end: Option<u64>) -> Option<Self> {
         let layout = match kind {
-            Kind::Adts | Kind::Mpeg => Layout::Frames(Among::Tags),
+            Kind::Adts | Kind::Mpeg => Layout::Frames(Among::Start),
             Kind::Matroska => Layout::Matroska(Default::default()),
             Kind::Mp4 => Layout::Mp4(Default::default()),
             _ => return None,
         };
-        Some(Self { count: 0, damaged_at: None, absurd_at: None, layout, next: start, pending: Vec::new() })
+        Some(Self {
+            count: 0,
+            damaged_at: None,
+            absurd_at: None,
+            layout,
+            next: start,
+            pending: Vec::new(),
+            tags: VecDeque::new(),
+            audio_end,
+        })
     }
 
     /// Whether frames have broken off, even if none has followed yet.
     pub fn has_any(&self) -> bool {
         self.count > 0 || matches!(self.layout, Layout::Frames(Among::Damage))
+    }
+
+    /// Blanks the tags in what was watched at `offset`, since symphonia would find frames in them.
+    pub fn hide_tags(&self, offset: u64, bytes: &mut [u8]) {
+        let end = offset + bytes.len() as u64;
+        let from_here = self.tags.range(self.tags.partition_point(|tag| tag.end <= offset)..);
+        for tag in from_here.take_while(|tag| tag.start < end) {
+            bytes[(tag.start.max(offset) - offset) as usize..(tag.end.min(end) - offset) as usize].fill(0);
+        }
     }
 
     /// Takes what was read at `offset`, if it has the first byte that is lacking.
@@ -79,6 +107,13 @@ impl Breaks {
                 Some(Step::Over(length)) => length,
                 Some(Step::Regained(length)) => {
                     self.count += 1;
+                    length
+                }
+                Some(Step::Tag(length)) => {
+                    if self.audio_end.is_none_or(|end| self.next < end) {
+                        self.tags.drain(..self.tags.len() / MOST_TAGS);
+                        self.tags.push_back(self.next + FRAME_HEAD as u64..self.next + length);
+                    }
                     length
                 }
                 Some(Step::Damaged(length)) => {
@@ -112,10 +147,15 @@ fn step_among_frames(among: &mut Among, bytes: &[u8]) -> Option<Step> {
             _ => Step::Over(frame.end as u64),
         });
     }
-    let tag = id3_length(head);
+    let tag =
+        id3_length(head).or((*among == Among::Frames && head.starts_with(b"TAG")).then_some(ID3V1_SIZE));
     if *among == Among::Frames {
-        let is_tag = tag.is_some() || TRAILING_TAGS.iter().any(|name| head.starts_with(name));
+        let is_tag = tag.is_some() || OTHER_TAGS.iter().any(|name| head.starts_with(name));
         *among = if is_tag { Among::Tags } else { Among::Damage };
     }
-    Some(Step::Over(tag.unwrap_or(1)))
+    Some(match tag {
+        Some(length) if *among == Among::Tags => Step::Tag(length),
+        Some(length) if *among == Among::Start => Step::Over(length),
+        _ => Step::Over(1),
+    })
 }

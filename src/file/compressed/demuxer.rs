@@ -63,7 +63,7 @@ impl Demuxer {
             None
         };
         let lookout = (kind == Kind::Matroska).then(Lookout::default);
-        let input = Input::new(cursor, start, is_seekable, lookout, Breaks::new(kind, start));
+        let input = Input::new(cursor, start, is_seekable, lookout, Breaks::new(kind, start, audio_end));
         let mut reader = probe(&input, kind).or_else(|cause| {
             if kind == Kind::Aiff && is_seekable { probe(input.without_seeking(), kind) } else { Err(cause) }
         })?;

@@ -127,6 +127,7 @@ impl Read for Input {
         state.lookout.iter_mut().for_each(|lookout| lookout.watch(&buffer[..length]));
         if let Some(breaks) = &mut state.breaks {
             breaks.watch(offset, &buffer[..length]);
+            breaks.hide_tags(offset, &mut buffer[..length]);
             if let Some(offset) = breaks.absurd_at {
                 let cause = error!(Limit, "its index at byte {offset} claims more packets than it can hold");
                 return Err(state.failure.insert(cause).clone().into());

@@ -18,6 +18,10 @@ impl Shape {
         Some(Self { version_and_layer: b | 1, rate: c & 0x0C, channels: if d >> 6 == 3 { 1 } else { 2 } })
     }
 
+    fn layer(self) -> u8 {
+        4 - (self.version_and_layer >> 1 & 3)
+    }
+
     /// Only MP3 borrows bytes from earlier frames, and below 32 kHz its frames are half as long.
     fn mp3_frames(self) -> usize {
         if self.version_and_layer & 0x08 == 0 { 576 } else { 1_152 }
@@ -44,7 +48,10 @@ impl Mpeg {
 
     /// Replaces `samples`, and returns their format unless the packet is damaged.
     pub fn decode(&mut self, packet: &[u8], samples: &mut Vec<f32>) -> Option<Format> {
-        let shape = Shape::of(packet)?;
+        // Junk often looks like a frame of another layer, which would decode to loud noise.
+        let shape = Shape::of(packet).filter(|shape| {
+            shape.layer() > 1 && self.shape.is_none_or(|last| last.layer() == shape.layer())
+        })?;
         samples.resize(MAX_SAMPLES_PER_FRAME, 0.0);
         let (used, decoded) = self.decoder.decode(packet, samples);
         let (info, frames) = match decoded {
