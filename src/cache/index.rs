@@ -188,6 +188,15 @@ impl Index<'_> {
         self.recount(key)
     }
 
+    /// Puts a file in the place of a part, unless it has been dropped.
+    pub fn move_file(self, key: &str, id: i64, part: &str) -> Result<()> {
+        if self.number("SELECT key IS NOT NULL FROM files WHERE id = ?", [id])? > 0 {
+            self.run("UPDATE files SET key = NULL WHERE key = ? AND part = ?", [key, part])?;
+            self.run("UPDATE files SET part = ? WHERE id = ?", params![part, id])?;
+        }
+        self.recount(key)
+    }
+
     /// Adds to what any process has recorded. Returns false if the file has been dropped.
     pub fn extend(self, key: &str, id: i64, spans: &Spans, length: Option<u64>) -> Result<bool> {
         let query = "SELECT spans FROM files WHERE id = ? AND key IS NOT NULL";

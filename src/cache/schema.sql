@@ -26,6 +26,7 @@ CREATE TABLE files (
     id INTEGER PRIMARY KEY,
     key TEXT,
     -- Empty, or a hash for what an HLS playlist names. With + before it, it is to succeed that part.
+    -- With ~ after it, it is a playlist that is still being written.
     part TEXT NOT NULL,
     -- bytes, a playlist, or a playlist that is redacted
     form TEXT NOT NULL,

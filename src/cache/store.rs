@@ -132,7 +132,8 @@ impl Store {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(self.failure(cause)),
             // Another process may be just about to make it.
             _ if record.spans.size() == 0 => Ok(None),
-            _ => self.change(|index| index.drop_file(key, record.id)).map(|()| None),
+            // It may just have been replaced.
+            _ => self.change(|index| index.drop_file(key, record.id)).and_then(|()| self.load(key, part)),
         }
     }
 

@@ -123,6 +123,25 @@ fn a_live_stream_is_not_kept_but_its_snapshot_plays_when_it_cannot_be_reached() 
 }
 
 #[test]
+fn a_snapshot_that_has_begun_opens_at_every_moment_while_it_grows() {
+    let site = Site::of(Studio::new());
+    ladder(&site.studio);
+    let segments = "#EXTINF:0.5,\nv0_1.ts\n".repeat(60);
+    site.studio.write("live.m3u8", format!("#EXTM3U\n#EXT-X-TARGETDURATION:1\n{segments}"));
+    let open = || FileReader::open(site.source("live.m3u8").offline()).map(|reader| reader.frames());
+    std::thread::scope(|scope| {
+        let downloader = scope.spawn(|| download(&site, site.source("live.m3u8")));
+        eventually("it has begun", || open().is_ok());
+        let mut length = None;
+        while !downloader.is_finished() {
+            let before = std::mem::replace(&mut length, open().unwrap());
+            assert!(length >= before);
+        }
+    });
+    assert_eq!(open().unwrap(), Some(30 * 44_100));
+}
+
+#[test]
 fn segments_of_a_stream_that_was_replaced_are_not_played_with_its_new_ones() {
     let site = Site::of(Studio::new());
     site.studio.encode(&[&format!("{HLS} a.m3u8"), &format!("-af volume=0.2 {HLS} b.m3u8")]);

@@ -163,7 +163,7 @@ impl CachedSource {
         if hls::is_m3u(&head) || may_be_playlist && is_text(&head) {
             return self.begin_playlist(stream, head, old).map(Found::Stream);
         }
-        Ok(match self.create(Form::Bytes, stream.length(), Some(&stream))? {
+        Ok(match self.create(&self.place(), Form::Bytes, stream.length(), Some(&stream))? {
             Some(blob) => {
                 blob.adopt(stream.unread(head));
                 Found::Copy(blob)
@@ -174,6 +174,7 @@ impl CachedSource {
 
     pub(super) fn create(
         &self,
+        place: &str,
         form: Form,
         length: Option<u64>,
         stream: Option<&ByteStream>,
@@ -189,7 +190,7 @@ impl CachedSource {
             is_downloaded: false,
             is_snapshot: false,
         };
-        match self.store.create(&self.key, &self.place(), record) {
+        match self.store.create(&self.key, place, record) {
             Err(cause) if !self.policy.is_download() => {
                 self.store.bypass(&self.key, &cause);
                 Ok(None)

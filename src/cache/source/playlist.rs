@@ -118,9 +118,23 @@ impl CachedSource {
         })
     }
 
+    /// A playlist is written beside the one that it replaces, so that a reader or a crash always finds one whole.
     fn keep(&self, form: Form, bytes: &[u8], stream: Option<&ByteStream>) -> Result<()> {
-        let blob = self.create(form, Some(bytes.len() as u64), stream)?.inspect(|blob| blob.fill(bytes));
-        blob.and_then(|blob| blob.refusal()).filter(|_| self.policy.is_download()).map_or(Ok(()), Err)
+        let (place, is_drafted) = (self.place(), form != Form::Bytes);
+        let first_place = if is_drafted { format!("{place}~") } else { place.clone() };
+        let Some(blob) = self.create(&first_place, form, Some(bytes.len() as u64), stream)? else {
+            return Ok(());
+        };
+        blob.fill(bytes);
+        blob.refusal().filter(|_| self.policy.is_download()).map_or(Ok(()), Err)?;
+        match is_drafted
+            .then(|| self.store.change(|index| index.move_file(&self.key, blob.record.id, &place)))
+        {
+            Some(Err(cause)) if self.policy.is_download() => return Err(cause),
+            Some(Err(cause)) => self.store.bypass(&self.key, &cause),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Keeps a live playlist's segment under a new name, since the stream may reuse its own. Returns its line.
