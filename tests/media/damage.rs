@@ -111,6 +111,17 @@ fn a_part_that_a_container_skips_is_told_of_with_its_place() {
 }
 
 #[test]
+fn tags_before_a_file_are_no_damage() {
+    let studio = Studio::new();
+    let tag = [&b"ID3\x03\0\0\0\0\0\x20"[..], &[0; 32]].concat();
+    for name in studio.encode(&["a.webm", "a.mp3", "a.aac"]) {
+        let tagged = [&tag[..], &tag, &studio.read(name)].concat();
+        let (samples, warning) = decode(Source::memory(tagged));
+        assert_eq!((samples.len(), warning), (decode(studio.path(name)).0.len(), None), "{name}");
+    }
+}
+
+#[test]
 fn a_fragment_that_claims_billions_of_packets_is_refused() {
     let studio = Studio::new();
     studio.encode(&["-movflags frag_keyframe+empty_moov a.m4a"]);

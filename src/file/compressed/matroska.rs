@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use super::breaks::Step;
-use crate::{error::Result, source::Cursor};
+use crate::{error::Result, file::sniff::id3_length, source::Cursor};
 
 const SEGMENT: u64 = 0x1853_8067;
 const INFO: u64 = 0x1549_A966;
@@ -81,12 +81,18 @@ impl Head {
 /// Follows the elements of a segment and of its clusters.
 #[derive(Default)]
 pub(super) struct Outline {
+    /// After any ID3 tags.
+    start: u64,
     segment_end: Option<u64>,
     cluster_end: Option<u64>,
 }
 
 impl Outline {
     pub fn step(&mut self, offset: u64, bytes: &[u8]) -> Option<Step> {
+        if let Some(length) = id3_length(bytes).filter(|_| offset == self.start) {
+            self.start += length;
+            return Some(Step::Over(length));
+        }
         let head = element(bytes.get(..LONGEST_HEAD)?, offset);
         self.cluster_end.take_if(|end| *end == offset);
         let room = self.cluster_end.or(self.segment_end).unwrap_or(u64::MAX);
